@@ -1,0 +1,62 @@
+"""Users' own payoffs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcfarm import checks
+from mcfarm.clock import Times
+from mcfarm.errors import InputError
+from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.models.cube import CubeLayout
+
+
+@dataclass(frozen=True, eq=False)
+class Payoff:
+    """A function from the Dataset of some paths to each path's payments over the numeraire.
+
+    `price` takes a bare function too, and gives it the whole cube. Naming the `variables` and
+    `times` that it reads, as for `Simulation.dataset`, is faster and reaches times off the grid.
+    A path's result must not depend on the other paths in the Dataset.
+
+    >>> import mcfarm as mc
+    >>> model = mc.HullWhite(mc.Curve.flat(0.03), mean_reversion=0.05, volatility=0.0)
+    >>> simulation = mc.Simulation(model, [2], paths=100)
+    >>> bond = mc.Payoff(lambda cube: 1 / cube.numeraire.sel(time=1.5), times=[1.5])
+    >>> round(mc.price(simulation, {"bond": bond}).value.item(), 6)
+    0.955997
+    """
+
+    function: Callable[[xr.Dataset], Any]
+    _: KW_ONLY
+    variables: Sequence[str] | None = None
+    times: Times = None
+
+    def __post_init__(self) -> None:
+        checks.instance("A Payoff's function", self.function, Callable, "a function of a Dataset")
+
+    def evaluate(self, name: str, layout: CubeLayout, rows: Matrix, paths: range) -> Vector:
+        """Call the function on rows[row, path], and insist on one real number for each path."""
+        rows.flags.writeable = False  # other payoffs read the same memory
+        try:
+            result = self.function(layout.filled(rows, paths))
+        except Exception as error:
+            error.add_note(f"Raised by the payoff {name!r} on paths {paths[0]} to {paths[-1]}.")
+            raise
+        if isinstance(result, xr.DataArray):
+            result = result.squeeze([d for d, n in result.sizes.items() if d != "path" and n == 1])
+            fits = result.dims == ("path",) and result.size == len(paths)
+            found = f"a DataArray with sizes {dict(result.sizes)}"
+        else:
+            fits = isinstance(result, np.ndarray | list) and np.shape(result) == (len(paths),)
+            found = f"shape {result.shape}" if hasattr(result, "shape") else checks.brief(result)
+        if not fits or np.asarray(result).dtype.kind not in "biuf":
+            raise InputError(
+                f"The payoff {name!r} must return one real number for each of the {len(paths)} "
+                f"paths, but returned {found}. Select or sum over the other dimensions, and leave "
+                "the mean over paths to mcfarm."
+            )
+        return np.asarray(result, dtype=float)

@@ -1,0 +1,156 @@
+"""A model with a grid, a seed and a number of paths, and its lazy scenarios."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, get_args
+
+import numpy as np
+import xarray as xr
+
+from mcfarm import checks, clock
+from mcfarm.analytics.planner import Planner
+from mcfarm.clock import Times
+from mcfarm.errors import InputError
+from mcfarm.farm import arrays
+from mcfarm.kernels.jit import Vector
+from mcfarm.market.observables import Observables
+from mcfarm.models.base import Model
+from mcfarm.models.cube import CubeLayout, path_labels, time_labels
+from mcfarm.sampling.draws import MOST_PATHS, Sampler
+from mcfarm.values import Value
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Value):
+    """A description of paths. Nothing runs until a result is computed.
+
+    Args:
+        model: A HullWhite or a LiborMarketModel.
+        times: The times to step to. The `grid` adds 0, and the dates that the model needs.
+        paths: How many paths. Path i is the same whatever this is.
+        seed: From 0 to 2^64 - 1.
+        tenor: The periods of the cube's forwards and bonds. An LMM brings its own.
+        sampler: "pseudo", "antithetic" or "sobol".
+        block_size: Paths in a task. By default it is chosen to suit the work.
+
+    >>> import mcfarm as mc
+    >>> model = mc.HullWhite(mc.Curve.flat(0.03), mean_reversion=0.05, volatility=0.01)
+    >>> simulation = mc.Simulation(model, [1, 2], paths=1000, seed=7, tenor=[0, 1, 2, 3])
+    >>> dict(simulation.dataset().forward.sizes)
+    {'time': 3, 'libor_period': 3, 'path': 1000}
+    >>> simulation.bond(1.25, [5, 10]).dims
+    ('maturity', 'path')
+    """
+
+    model: Model
+    times: Times
+    _: KW_ONLY
+    paths: int
+    seed: int = 0
+    tenor: Times = None
+    sampler: Sampler = "pseudo"
+    block_size: int | None = None
+    grid: Vector = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        checks.instance("model", self.model, Model, "a HullWhite or a LiborMarketModel")
+        checks.choice("sampler", self.sampler, get_args(Sampler))
+        as_of = self.model.curves.as_of
+        times = clock.increasing("times", self.times, as_of)
+        grid = clock.periods("times", np.append(0.0, times[times > 2 * clock.TOLERANCE]))
+        self._set(
+            times=times,
+            grid=checks.frozen(self.model.grid(grid)),
+            paths=checks.whole("paths", self.paths, least=1, most=MOST_PATHS),
+            seed=checks.whole("seed", self.seed, least=0, most=2**64 - 1),
+        )
+        if self.block_size is not None:
+            size = checks.whole("block_size", self.block_size, least=1, most=MOST_PATHS)
+            self._set(block_size=size)
+        if self.tenor is not None:
+            tenor = clock.increasing("tenor", self.tenor, as_of)
+            if len(tenor) < 2:
+                raise InputError("tenor needs the bounds of at least one period, such as [0, 0.5].")
+            self._set(tenor=tenor)
+            self.model.check_reach("tenor", Observables.bonds(np.zeros(1), tenor))
+
+    @property
+    def _planner(self) -> Planner:
+        tenor = self.model.tenor if self.tenor is None else self.tenor
+        return Planner(self.model, self.grid, tenor, self.sampler, self.seed)
+
+    def dataset(self, *, variables: Sequence[str] | None = None, times: Times = None) -> xr.Dataset:
+        """Return the lazy cube, chunked by block of paths. Each variable is computed on its own.
+
+        It holds forward(time, libor_period, path) and bond(time, maturity, path) if there is a
+        tenor, numeraire(time, path) and, under Hull-White, short_rate(time, path).
+
+        Args:
+            variables: Some of those names. By default, all.
+            times: Any times up to the grid's last, on the same paths. By default, the grid.
+        """
+        layout = self._planner.layout(variables, times)
+        size = self.block_size or arrays.chunk_paths(max(map(len, layout.tables.values())))
+        lazy = {
+            name: self._lazy(name, table, tuple(layout.sizes[name].values()), size)
+            for name, table in layout.tables.items()
+        }
+        return layout.dataset(lazy, range(self.paths)).assign_attrs(self._planner.attributes)
+
+    def numeraire(self, time: Times) -> xr.DataArray:
+        """Return N(time), lazily. Here and below, each sequence of times is a dimension."""
+        return self._observe("numeraire", Observables.numeraire, time=time)
+
+    def short_rate(self, time: Times) -> xr.DataArray:
+        """Return r(time), lazily."""
+        if "short_rate" not in self.model.states(np.zeros(1)):
+            raise InputError("This model has no short rate. Use forward_rate over a short period.")
+        return self._observe("short_rate", lambda t: self.model.states(t)["short_rate"], time=time)
+
+    def bond(self, time: Times, maturity: Times) -> xr.DataArray:
+        """Return P(time, maturity) on the discount curve, lazily. It is 0 after its maturity."""
+        return self._observe("bond", Observables.bonds, time=time, maturity=maturity)
+
+    def forward_bond(self, time: Times, start: Times, end: Times) -> xr.DataArray:
+        """Return P(time, end) / P(time, start), lazily. It stays at its fixing after the start."""
+        rows = Observables.forward_bonds
+        return self._observe("forward_bond", rows, time=time, start=start, end=end)
+
+    def forward_rate(self, time: Times, start: Times, end: Times) -> xr.DataArray:
+        """Return the projected simple rate, lazily. It stays at its fixing after the start.
+
+        Sequences of starts and ends pair up along the dimension `period`.
+        """
+
+        def rows(times: Vector, starts: Vector, ends: Vector) -> Observables:
+            return Observables.forward_rates(self.model.curves, times, starts, ends)
+
+        return self._observe("forward_rate", rows, time=time, start=start, end=end)
+
+    def _observe(self, name: str, rows: Callable[..., Observables], **given: Times) -> xr.DataArray:
+        as_of = self.model.curves.as_of
+        times = {key: clock.years(key, value, as_of) for key, value in given.items()}
+        for key, values in times.items():
+            if values.ndim > 1 or not values.size:
+                raise InputError(f"{key} must be one time, or a flat and non-empty sequence.")
+        time = times.pop("time")
+        clock.in_order(**times)
+        others = np.broadcast_arrays(*times.values())
+        second = others[0].shape if others else ()
+        dims = ("maturity" if "maturity" in times else "period",) * len(second)
+        labels = {key: (dims, values) for key, values in zip(times, others, strict=True)}
+        shape = time.shape + second
+        CubeLayout.check_size(name, shape)
+        table = rows(time.reshape(time.shape + (1,) * len(second)), *others)
+        self._planner.check_reach(name, table)
+        return xr.DataArray(
+            self._lazy(name, table, shape, self.block_size or arrays.chunk_paths(len(table))),
+            dims=(*("time",) * time.ndim, *dims, "path"),
+            coords=time_labels(time, as_of) | labels | path_labels(range(self.paths)),
+            name=name,
+        )
+
+    def _lazy(self, name: str, table: Observables, shape: tuple[int, ...], size: int) -> Any:
+        size = min(size, self.paths)
+        observe = self._planner.paths(table, size).observe
+        return arrays.by_block(name, observe, (*shape, self.paths), size)

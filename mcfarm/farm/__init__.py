@@ -1,0 +1,1 @@
+"""Blocks of paths as dask tasks, and the statistics that merge across them. No finance."""

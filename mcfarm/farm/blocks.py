@@ -1,0 +1,50 @@
+"""Splitting paths into blocks, and merging results in an order that no scheduler can change."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+from mcfarm.errors import InputError
+
+S = TypeVar("S")
+
+LEAF = 4096  # paths are summarised in runs of this many, and the summaries merged in pairs
+_WORK_A_TASK = 1.5e8  # at about a nanosecond each: long enough to dwarf the scheduler's cost
+_PREFERRED_BLOCKS = 4096
+_MOST_BLOCKS = 2**21
+
+
+def split(paths: range, size: int) -> Iterator[range]:
+    """Cut a range of paths into runs of a size, and a shorter last one."""
+    return (paths[first : first + size] for first in range(0, len(paths), size))
+
+
+def automatic_size(paths: int, work: int) -> int:
+    """Choose a block size for tasks of 0.15 s or more, in a graph that stays small.
+
+    It is LEAF times a power of two, so that `merged` builds the same tree whichever is chosen.
+    """
+    size = LEAF
+    while size * work < _WORK_A_TASK or size * _PREFERRED_BLOCKS < paths:
+        size *= 2
+    return size
+
+
+def check_count(paths: int, size: int, mend: str) -> None:
+    """Refuse a graph that no scheduler could hold."""
+    if paths > size * _MOST_BLOCKS:
+        raise InputError(
+            f"{paths:,} paths in blocks of {size:,} make more than {_MOST_BLOCKS:,} tasks, which "
+            f"cannot fit in a scheduler's memory. {mend}"
+        )
+
+
+def merged(summaries: Iterable[S], merge: Callable[[S, S], S]) -> S:
+    """Merge neighbours, then neighbouring pairs, and so on, holding log n summaries at a time."""
+    stack: list[S] = []
+    for count, summary in enumerate(summaries, start=1):
+        stack.append(summary)
+        for _ in range((count & -count).bit_length() - 1):
+            stack[-2:] = [merge(*stack[-2:])]
+    while len(stack) > 1:
+        stack[-2:] = [merge(*stack[-2:])]
+    return stack[0]

@@ -1,0 +1,1 @@
+"""What every compiled kernel is written with: the JIT wrapper, SIMD lanes, exp and log."""

@@ -1,0 +1,50 @@
+"""exp and log on lanes, within 2 units in the last place. libm's would not vectorise."""
+
+import math
+
+from mcfarm.kernels.jit import inline
+from mcfarm.kernels.lanes import Lanes, every, fma, polynomial, reinterpret, where
+
+# log 2 as a 29-bit head, whose multiples by an exponent are exact, and the rest.
+_LOG2_HEAD = float.fromhex("0x1.62e42fep-1")
+_LOG2_REST = 1.8206359985041462e-09
+_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(14))
+_LOG_SERIES = tuple(2 / n for n in range(3, 23, 2))
+_TWO_52_BITS = (1023 + 52) << 52
+
+
+@inline
+def to_real(integers: Lanes) -> Lanes:
+    """Convert integers from 0 to 2^52 - 1."""
+    return reinterpret(integers | _TWO_52_BITS) - 2.0**52
+
+
+@inline
+def exp(x: Lanes) -> Lanes:
+    """Return exp(x) = 2^k exp(x - k log 2), for the integer k nearest to x / log 2."""
+    if every(x * x < 0.12):  # k = 0, so the general case would give the same bits
+        return polynomial(x, _EXP_SERIES)
+    x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
+    rounded = fma(x, 1 / math.log(2.0), _ROUNDER)
+    k = rounded - _ROUNDER
+    series = polynomial(fma(k, -_LOG2_REST, fma(k, -_LOG2_HEAD, x)), _EXP_SERIES)
+    # 2^k comes as two factors, so that overflow and subnormal results round as they should.
+    exponents = reinterpret(rounded) + 2 * 1023
+    half = exponents >> 1
+    return series * reinterpret(half << 52) * reinterpret((exponents - half) << 52)
+
+
+@inline
+def log(x: Lanes) -> Lanes:
+    """Return log(x) = k log 2 + 2 atanh(f / (2 + f)), for x = 2^k (1 + f) and 1 + f near 1."""
+    subnormal = x < 2.0**-1022
+    bits = reinterpret(where(subnormal, x * 2.0**54, x))
+    mantissa = reinterpret(bits & (2**52 - 1) | 1023 << 52)
+    high = mantissa > math.sqrt(2.0)
+    k = to_real(bits >> 52) - where(subnormal, 1077.0, 1023.0) + where(high, 1.0, 0.0)
+    f = where(high, 0.5 * mantissa, mantissa) - 1.0
+    s = f / (2.0 + f)
+    small = fma(s, fma(s * s, polynomial(s * s, _LOG_SERIES), 0.0 - f), k * _LOG2_REST)
+    result = where(x < math.inf, fma(k, _LOG2_HEAD, f + small), x)
+    return where(x > 0.0, result, where(x == 0.0, -math.inf, math.nan))

@@ -1,0 +1,125 @@
+"""The one place that sets numba's options and chooses its cache."""
+
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_type_hints
+
+import llvmlite.binding
+import numba
+import numpy as np
+from numba import types
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# The annotations of a kernel are its one compiled signature. Inputs are declared read-only, which
+# also accepts writable arrays, so an array that came over the network never causes a recompile.
+Vector = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
+Matrix = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
+Cube = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C", readonly=True)]
+IntVector = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", readonly=True)]
+IntMatrix = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C", readonly=True)]
+OutMatrix = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C")]
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+
+# No fastmath: the compiler may not reorder arithmetic, so results do not depend on its choices.
+# No runtime (_nrt): a kernel that tries to allocate fails to compile.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_PACKAGE = Path(__file__).parents[1]
+_COMPILING = threading.Lock()
+
+
+def records(dtype: np.dtype[Any]) -> Any:
+    """Return the type with which to annotate a kernel's table of records."""
+    return types.Array(numba.from_dtype(dtype), 1, "C", readonly=True)
+
+
+def table(dtype: np.dtype[Any], **columns: Any) -> NDArray[Any]:
+    """Build a table of records from all of its columns."""
+    result = np.zeros(np.broadcast_shapes(*map(np.shape, columns.values())), dtype)
+    for name in dtype.names or ():
+        result[name] = columns[name]
+    return result
+
+
+def inline(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a function callable from kernels, where it is always inlined."""
+    return cast(Callable[P, R], register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function on its first call. It releases the GIL and cannot allocate."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with _COMPILING:
+            dispatcher = compiled(function)
+        return cast(R, dispatcher(*args, **kwargs))
+
+    return call
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], *, cache: bool = True) -> Any:
+    """Return numba's dispatcher for the plain Python function behind a kernel."""
+    hints = get_type_hints(function, include_extras=True)
+    del hints["return"]
+    signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    folder = _cache_folder() if cache and function.__module__.startswith("mcfarm.") else None
+    if folder is not None:
+        # numba reads the folder from its global settings, once, as caching is enabled.
+        settings: Any = numba.config
+        users_folder, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+        try:
+            dispatcher.enable_caching()
+        finally:
+            settings.CACHE_DIR = users_folder
+    try:
+        dispatcher.compile(signature)
+    except Exception:
+        if folder is None:
+            raise
+        # A full disk or a damaged cache file costs time, not the run. Any other fault recurs here.
+        return compiled(function, cache=False)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    """Find a writable folder that is particular to this code and this processor.
+
+    numba's own cache does not notice a change in an inlined function of another file, and two
+    processes that write different machine code for one function can swap their entries. In a
+    folder of this name, every writer writes the same thing.
+    """
+    settings: Any = numba.config
+    processor = (
+        settings.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
+        settings.CPU_FEATURES,
+        llvmlite.binding.get_host_cpu_features().flatten(),
+    )
+    digest = hashlib.sha256(repr((sys.version, numba.__version__, processor)).encode())
+    for file in sorted(_PACKAGE.rglob("*.py")):
+        source = file.read_bytes()
+        if b"mcfarm.kernels" in source or file.parent.name == "kernels":
+            digest.update(source)
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for root in filter(None, (settings.CACHE_DIR, _PACKAGE / "__pycache__", user_cache)):
+        folder = Path(root).absolute() / "mcfarm" / digest.hexdigest()[:16]
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None

@@ -1,0 +1,1 @@
+"""Curves, schedules, and the observables through which products and models meet."""

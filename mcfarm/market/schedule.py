@@ -1,0 +1,44 @@
+"""Regular schedules."""
+
+import datetime
+import math
+
+import numpy as np
+from dateutil.relativedelta import relativedelta
+
+from mcfarm import clock
+from mcfarm.clock import Time
+from mcfarm.errors import InputError
+from mcfarm.kernels.jit import Vector
+
+_MOST_PERIODS = 100_000
+
+
+def single(start: Time, end: Time, as_of: datetime.date | None) -> Vector:
+    """Return the bounds of one period."""
+    bounds = np.array([clock.years("start", start, as_of), clock.years("end", end, as_of)])
+    if bounds[1] <= bounds[0] + 2 * clock.TOLERANCE:
+        raise InputError(f"The end ({end}) must be after the start ({start}).")
+    return bounds
+
+
+def regular(start: Time, end: Time, period: float, as_of: datetime.date | None) -> Vector:
+    """Return the bounds of periods rolled back from the end, so that a stub is short and first.
+
+    Between two dates, a period of whole months rolls by the calendar, unadjusted.
+    """
+    first, last = single(start, end, as_of)
+    if (last - first) / period > _MOST_PERIODS:
+        raise InputError(
+            f"A period of {period:g} years makes more than {_MOST_PERIODS:,} periods. "
+            "Give the period in years, such as 0.25."
+        )
+    back = np.arange(math.ceil((last - first) / period) + 1)[::-1]
+    months = round(12 * period)
+    if as_of and clock.is_date(start) and clock.is_date(end) and math.isclose(12 * period, months):
+        final = clock.to_date("end", end)
+        dates = (final - relativedelta(months=months * int(count)) for count in back)
+        bounds = np.array([(date - as_of).days / 365 for date in dates])
+    else:
+        bounds = last - period * back
+    return np.append(first, bounds[bounds > first + 2 * clock.TOLERANCE])

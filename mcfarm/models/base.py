@@ -1,0 +1,84 @@
+"""What the rest of mcfarm needs from a model."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcfarm import checks, clock
+from mcfarm.clock import Times
+from mcfarm.errors import InputError
+from mcfarm.kernels.jit import Cube, OutMatrix, Vector
+from mcfarm.market.curve import Curves
+from mcfarm.market.observables import Observables
+from mcfarm.models.cube import CubeLayout
+from mcfarm.models.paths import PathPlan, Paths
+from mcfarm.values import Value
+
+
+class Model(Value, ABC):
+    """An immutable term-structure model, fitted to today's curves."""
+
+    curves: Curves
+    tenor: Any = None  # the periods on which the model itself is built, if any
+
+    @abstractmethod
+    def plan(self, grid: Vector, observables: Observables) -> PathPlan:
+        """Precompute all that evaluating the observables needs, on a grid from `self.grid`."""
+
+    @abstractmethod
+    def exercise_probabilities(self, time: float, maturities: Vector, amounts: Vector) -> Vector:
+        """Return the probability that a portfolio of bonds has a positive value at `time`.
+
+        There is one for each bond, under its forward measure. Closed-form prices follow from them.
+        """
+
+    def grid(self, times: Vector) -> Vector:
+        """Add to the user's times those at which the model has to stop."""
+        return times
+
+    def check_reach(self, subject: str, observables: Observables) -> None:
+        """Refuse observables that depend on bonds which the model does not have."""
+
+    def forwards(self, times: Vector, tenor: Vector) -> Observables:
+        """Return the rows [time, period] of a tenor's forward rates."""
+        return Observables.forward_rates(self.curves, times[:, None], tenor[:-1], tenor[1:])
+
+    def states(self, times: Vector) -> dict[str, Observables]:
+        """Return the model's own variables of the cube, each with rows [time]."""
+        return {}
+
+    def evolve(self, times: Times, increments: Any) -> xr.Dataset:
+        """Step the model along your own Brownian increments dW[step, factor, path], eagerly.
+
+        The times start at 0, and an increment has the variance of its step's length.
+        """
+        times = clock.periods("times", times, self.curves.as_of)
+        for missing in np.setdiff1d(self.grid(times), times)[:1]:
+            raise InputError(
+                f"times must contain {missing:g}, where a forward fixes or the loadings change. "
+                "Add it, with an increment for the new step."
+            )
+        increments = checks.array("increments", increments, ndim=3)
+        layout = CubeLayout.of(self, times, self.tenor)
+        plan = self.plan(times, layout.observables)
+        steps, factors, paths = increments.shape
+        if (steps, factors) != (len(times) - 1, plan.factors) or not paths:
+            raise InputError(
+                f"increments must have shape [step, factor, path] = ({len(times) - 1}, "
+                f"{plan.factors}, any number of paths), not {increments.shape}."
+            )
+        normals = _GivenNormals(increments / np.sqrt(np.diff(times))[:, None, None])
+        return layout.filled(Paths(plan, normals).observe(range(paths)), range(paths))
+
+
+@dataclass(frozen=True, eq=False)
+class _GivenNormals:
+    normals: Cube  # [step, factor, path]
+
+    def fill(self, out: OutMatrix, first_path: int, paths: int) -> None:
+        given = self.normals[:, :, first_path : first_path + paths]
+        out[:] = 0.0
+        out[given.shape[1] :, : given.shape[2]] = given.reshape(-1, given.shape[2])

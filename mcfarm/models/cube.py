@@ -1,0 +1,110 @@
+"""The names, dimensions and labels of the scenario cube."""
+
+import datetime
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mcfarm import checks, clock, memory
+from mcfarm.errors import InputError
+from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.market.observables import Observables
+
+if TYPE_CHECKING:
+    from mcfarm.models.base import Model
+
+_PLAN_BYTES_A_ROW = 400
+
+
+@dataclass(frozen=True, eq=False)
+class CubeLayout:
+    """The cube's variables as tables of observables, and the labels that make them a Dataset."""
+
+    tables: dict[str, Observables]
+    sizes: dict[str, dict[str, int]]  # each variable's dimensions before the path
+    labels: xr.Dataset
+
+    @classmethod
+    def of(
+        cls, model: "Model", times: Vector, tenor: Vector | None, names: Sequence[str] | None = None
+    ) -> Self:
+        """Lay out the named variables; by default, all that the model and the tenor offer."""
+        labels = time_labels(times, model.curves.as_of)
+        makers: dict[str, Callable[[], Observables]] = {}
+        second_dims = {"forward": "libor_period", "bond": "maturity"}
+        if tenor is not None:
+            makers["forward"] = lambda: model.forwards(times, tenor)
+            makers["bond"] = lambda: Observables.bonds(times[:, None], tenor)
+            labels["libor_period"] = np.arange(len(tenor) - 1)
+            labels["period_start"] = ("libor_period", tenor[:-1])
+            labels["period_end"] = ("libor_period", tenor[1:])
+            labels["maturity"] = tenor
+        ready = {"numeraire": Observables.numeraire(times), **model.states(times)}
+        offered = [*makers, *ready]
+        names = offered if names is None else [names] if isinstance(names, str) else list(names)
+        if not names:
+            raise InputError(f"variables is empty. Choose from {', '.join(offered)}.")
+        coordinates = xr.Dataset(coords=labels)
+        sizes = {}
+        for name in names:
+            if name in second_dims and tenor is None:
+                raise InputError(f"The variable {name!r} needs periods. Give Simulation a tenor=.")
+            checks.choice("variable", name, offered)
+            dims = ["time", second_dims[name]] if name in second_dims else ["time"]
+            sizes[name] = {dim: coordinates.sizes[dim] for dim in dims}
+            cls.check_size(name, tuple(sizes[name].values()))
+        unused = set(coordinates.dims).difference(*sizes.values())
+        tables = {name: ready[name] if name in ready else makers[name]() for name in names}
+        return cls(tables, sizes, coordinates.drop_dims(unused))
+
+    @staticmethod
+    def check_size(name: str, shape: tuple[int, ...]) -> None:
+        """Refuse a variable of which even the plan would not fit."""
+        memory.require(
+            _PLAN_BYTES_A_ROW * math.prod(shape),
+            f"Planning {name!r}, of shape {shape} on each path,",
+            "Use fewer times or a coarser tenor.",
+        )
+
+    def same_as(self, other: "CubeLayout") -> bool:
+        """Tell whether another layout for the same model has the same rows."""
+        return list(self.tables) == list(other.tables) and self.labels.equals(other.labels)
+
+    @property
+    def observables(self) -> Observables:
+        """The rows of all the variables, one after the other."""
+        return Observables.joined(list(self.tables.values()))
+
+    def dataset(self, arrays: Mapping[str, Any], paths: range) -> xr.Dataset:
+        """Label arrays that have each variable's shape."""
+        variables = {name: ((*self.sizes[name], "path"), array) for name, array in arrays.items()}
+        return xr.Dataset(variables, coords=self.labels.assign_coords(path_labels(paths)).coords)
+
+    def filled(self, rows: Matrix, paths: range) -> xr.Dataset:
+        """Label the values [row, path] of `observables`."""
+        parts = np.split(rows, np.cumsum([len(table) for table in self.tables.values()])[:-1])
+        arrays = {
+            name: part.reshape(*sizes.values(), len(paths))
+            for (name, sizes), part in zip(self.sizes.items(), parts, strict=True)
+        }
+        return self.dataset(arrays, paths)
+
+
+def time_labels(times: Vector, as_of: datetime.date | None) -> dict[str, Any]:
+    """Label times by their year fraction and, given an as-of date, by the day they fall on."""
+    dims = ("time",) * times.ndim
+    labels: dict[str, Any] = {"time": (dims, times)}
+    if as_of is not None:
+        days = np.floor((times + clock.TOLERANCE) * 365).astype("timedelta64[D]")
+        labels["date"] = (dims, (np.datetime64(as_of) + days).astype("datetime64[s]"))
+    return labels
+
+
+def path_labels(paths: range) -> dict[str, Any]:
+    """Label paths by their numbers, which take no memory however many there are."""
+    return {"path": pd.RangeIndex(paths.start, paths.stop)}

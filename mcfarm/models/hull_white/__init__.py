@@ -1,0 +1,1 @@
+"""The Hull-White one-factor model."""

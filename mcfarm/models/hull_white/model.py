@@ -1,0 +1,171 @@
+"""The Hull-White model as users see it."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcfarm import checks, clock
+from mcfarm.clock import Times
+from mcfarm.kernels.jit import Vector
+from mcfarm.market.curve import Curve, Curves
+from mcfarm.market.observables import Observables
+from mcfarm.models import piecewise
+from mcfarm.models.base import Model
+from mcfarm.models.hull_white.equivalent import HullWhiteVolatility
+from mcfarm.models.hull_white.exercise import exercise_probabilities
+from mcfarm.models.hull_white.plan import HullWhitePlan
+from mcfarm.models.hull_white.process import Process
+from mcfarm.models.lmm.model import LiborMarketModel, Measure
+from mcfarm.models.piecewise import Piecewise
+from mcfarm.values import plain
+
+
+@dataclass(frozen=True, eq=False)
+class HullWhite(Model):
+    """dr = (theta(t) - a(t) r) dt + sigma(t) dW, fitted to the curve and stepped exactly.
+
+    Args:
+        curve: The discount curve.
+        mean_reversion: a(t), a number or a Piecewise. It may be zero or negative.
+        volatility: sigma(t), a number or a Piecewise. 0.01 is 100 bp a year.
+        forward_curve: The curve that projects rates, at a deterministic basis to `curve`.
+        read_curves_at: Read both curves at these times alone (a tenor, say), and interpolate
+            log-linearly between them.
+        as_of: Today, so that times may be dates. By default, the curves' as-of date.
+
+    >>> model = HullWhite(Curve.flat(0.03), mean_reversion=0.05, volatility=0.01)
+    >>> round(model.short_rate_variance(0, 1), 10)
+    9.51626e-05
+    >>> model.replace(volatility=0.012).parameters["volatility"]
+    0.012
+    """
+
+    curve: Curve
+    _: KW_ONLY
+    mean_reversion: float | Piecewise
+    volatility: float | Piecewise
+    forward_curve: Curve | None = None
+    read_curves_at: Times = None
+    as_of: Any = None
+    curves: Curves = field(init=False, repr=False)
+    _process: Process = field(init=False, repr=False)
+
+    _PARAMETERS = ("curve", "forward_curve", "mean_reversion", "volatility")
+
+    def __post_init__(self) -> None:
+        curves = Curves.of(self.curve, self.forward_curve, self.as_of)
+        as_of = curves.as_of
+        if self.read_curves_at is not None:
+            times = clock.increasing("read_curves_at", self.read_curves_at, as_of)
+            curves = Curves(
+                curves.discount.resample(times), curves.projection.resample(times), as_of
+            )
+            self._set(read_curves_at=times)
+        a = piecewise.checked("mean_reversion", self.mean_reversion)
+        sigma = piecewise.checked("volatility", self.volatility)
+        self._set(mean_reversion=a, volatility=sigma, as_of=as_of, curves=curves)
+        self._set(_process=Process.of(a, sigma, as_of))
+
+    def short_rate_variance(self, time: Times, maturity: Times) -> Any:
+        """Return the variance of r(maturity) given r(time)."""
+        return plain(self._process.transition(*self._span(time, maturity)).xx)
+
+    def bond_variance(self, time: Times, maturity: Times) -> Any:
+        """Return the variance of log P(time, maturity), seen from today."""
+        time, maturity = self._span(time, maturity)
+        duration = self._process.transition(time, maturity).duration
+        return plain(duration**2 * self._process.transition(0.0, time).xx)
+
+    def bond(self, time: Times, maturity: Times, *, short_rate: Any) -> Any:
+        """Return P(time, maturity) given r(time)."""
+        time, maturity = self._span(time, maturity)
+        x = checks.array("short_rate", short_rate) - self._mean_short_rate(time)
+        duration = self._process.transition(time, maturity).duration
+        past, curve = self._process.transition(0.0, time), self.curves.discount
+        level = curve.log_discount(maturity) - curve.log_discount(time)
+        return plain(np.exp(level - duration * (x + past.xy + duration * past.xx / 2)))
+
+    def theta(self, time: Times) -> Any:
+        """Return theta(t) = a(t) f(0, t) + Var r(t), between the curve's pillars.
+
+        At a pillar f(0, t) jumps, and r jumps with it: theta has a point mass there, which
+        `step_coefficients` includes.
+        """
+        time = clock.years("time", time, self.as_of)
+        a = self._process.reversions[clock.interval_of(self._process.starts, time)]
+        forward = self.curves.discount.instantaneous_forward(time)
+        return plain(a * forward + self._process.transition(0.0, time).xx)
+
+    def step_coefficients(self, times: Times) -> xr.Dataset:
+        """Return the exact step of the state (short_rate, log_numeraire) as an Euler step.
+
+        The state changes by (drift + drift_slope x r) dt + factor_loadings . dW, where r is the
+        short rate at the start of the step and dW is what `evolve` takes.
+        """
+        times = clock.periods("times", times, self.as_of)
+        length = np.diff(times)[:, None]
+        step = self._process.transition(times[:-1], times[1:])
+        log_numeraire = self._process.transition(0.0, times).yy / 2
+        log_numeraire -= self.curves.discount.log_discount(times)
+        means = np.column_stack([self._mean_short_rate(times), log_numeraire])  # [time, state]
+        slope = np.column_stack([step.decay - 1, step.duration]) / length
+        dims = ("step", "state")
+        return xr.Dataset(
+            {
+                "drift": (dims, np.diff(means, axis=0) / length - slope * means[:-1, :1]),
+                "drift_slope": (dims, slope),
+                "factor_loadings": ((*dims, "factor"), step.root / np.sqrt(length[..., None])),
+            },
+            coords={
+                "state": ["short_rate", "log_numeraire"],
+                "start": ("step", times[:-1]),
+                "end": ("step", times[1:]),
+            },
+        )
+
+    def to_lmm(self, tenor: Times, *, measure: Measure = "spot") -> LiborMarketModel:
+        """Return the one-factor LIBOR market model in which the tenor's forwards move as here.
+
+        It is lognormal with displacement 1 / accrual. Its drift is then deterministic, so Euler
+        steps are exact.
+        """
+        tenor = clock.periods("tenor", tenor, self.as_of)
+        a, sigma = (
+            Piecewise(*piecewise.pieces("", x, self.as_of)) if isinstance(x, Piecewise) else x
+            for x in (self.mean_reversion, self.volatility)
+        )
+        return LiborMarketModel(
+            self.curves.discount,
+            forward_curve=self.forward_curve and self.curves.projection,
+            tenor=tenor,
+            volatility=HullWhiteVolatility(a, sigma),
+            displacement=1 / np.diff(tenor),
+            measure=measure,
+            scheme="euler",
+            as_of=self.as_of,
+        )
+
+    def plan(self, grid: Vector, observables: Observables) -> HullWhitePlan:
+        """Precompute the steps, the bridges and each observable's exponentials."""
+        return HullWhitePlan.of(self._process, self.curves.discount, grid, observables)
+
+    def states(self, times: Vector) -> dict[str, Observables]:
+        """Offer the short rate: x plus its mean."""
+        return {"short_rate": Observables.state(times, 0, shifts=self._mean_short_rate(times))}
+
+    def exercise_probabilities(self, time: float, maturities: Vector, amounts: Vector) -> Vector:
+        """Integrate over x(time), of which every bond is an exponential."""
+        values = amounts * self.curves.discount.discount(maturities)
+        return exercise_probabilities(values, np.sqrt(self.bond_variance(time, maturities)))
+
+    def _mean_short_rate(self, times: Vector) -> Vector:
+        forward = self.curves.discount.instantaneous_forward(times)
+        return np.asarray(forward + self._process.transition(0.0, times).xy)
+
+    def _span(self, time: Times, maturity: Times) -> tuple[Vector, Vector]:
+        time = clock.years("time", time, self.as_of)
+        maturity = clock.years("maturity", maturity, self.as_of)
+        clock.in_order(time=time, maturity=maturity)
+        return time, maturity

@@ -1,0 +1,103 @@
+"""The Gaussian pair dx = -a x dt + sigma dW, dy = x dt, with piecewise constant a and sigma."""
+
+import datetime
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import exprel
+
+from mcfarm import checks, clock
+from mcfarm.errors import InputError
+from mcfarm.kernels.jit import Cube, Vector
+from mcfarm.models.piecewise import pieces
+
+# The series of (1 - 2 exprel(-z) + exprel(-2z)) / z^2, which cancels badly near z = 0.
+_SERIES = [(-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in range(24)]
+
+
+class Transition(NamedTuple):
+    """From s to t: x(t) = decay x(s) + noise, and y(t) = y(s) + duration x(s) + noise."""
+
+    decay: Vector  # exp(-A(s, t))
+    duration: Vector  # B(s, t)
+    xx: Vector  # the noises' covariances
+    xy: Vector
+    yy: Vector  # V(s, t)
+
+    def variance(self, on_x: ArrayLike, on_y: ArrayLike) -> Vector:
+        """Return the variance of on_x x + on_y y."""
+        on_x, on_y = np.asarray(on_x), np.asarray(on_y)
+        return np.asarray(on_x**2 * self.xx + 2 * on_x * on_y * self.xy + on_y**2 * self.yy)
+
+    @property
+    def mean(self) -> Cube:
+        """[..., 2, 2]: the matrix that carries (x, y) forward."""
+        return _lower(self.decay, self.duration, np.ones_like(self.decay))
+
+    @property
+    def root(self) -> Cube:
+        """[..., 2, 2]: the covariance's Cholesky factor, which may be singular."""
+        return cholesky(self.xx, self.xy, self.yy)
+
+
+def cholesky(xx: Vector, xy: Vector, yy: Vector) -> Cube:
+    """Factor 2 x 2 covariance matrices, singular ones included."""
+    first = np.sqrt(xx)
+    cross = np.divide(xy, first, out=np.zeros_like(first), where=first > 0)
+    return _lower(first, cross, np.sqrt(np.maximum(yy - cross**2, 0.0)))
+
+
+def _lower(first: Vector, cross: Vector, second: Vector) -> Cube:
+    return np.stack([first, np.zeros_like(first), cross, second], -1).reshape(*first.shape, 2, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """a and sigma on their common pieces."""
+
+    starts: Vector
+    reversions: Vector
+    sigmas: Vector
+
+    @classmethod
+    def of(cls, mean_reversion: Any, volatility: Any, as_of: datetime.date | None) -> Self:
+        """Merge the pieces of two parameters, each a number or a Piecewise."""
+        a_starts, a = pieces("mean_reversion", mean_reversion, as_of)
+        sigma_starts, sigma = pieces("volatility", volatility, as_of)
+        checks.not_negative("volatility", getattr(volatility, "values", volatility))
+        starts = np.union1d(a_starts, sigma_starts)
+        a_piece, sigma_piece = (clock.interval_of(s, starts) for s in (a_starts, sigma_starts))
+        return cls(starts, a[a_piece], sigma[sigma_piece])
+
+    def transition(self, start: ArrayLike, end: ArrayLike) -> Transition:
+        """Compose the exact transitions of the pieces between arrays of times."""
+        shape = np.broadcast_shapes(np.shape(start), np.shape(end))
+        decay, (duration, xx, xy, yy) = np.ones(shape), np.zeros((4, *shape))
+        ends = np.append(self.starts[1:], np.inf)
+        for low, high, a, sigma in zip(
+            self.starts, ends, self.reversions, self.sigmas, strict=True
+        ):
+            h = np.maximum(np.minimum(end, high) - np.maximum(start, low), 0.0)
+            with np.errstate(over="ignore", invalid="ignore"):
+                e, b = np.exp(-a * h), h * exprel(-a * h)
+                yy = yy + 2 * b * xy + b**2 * xx + sigma**2 * h**3 * _squared_duration(a * h)
+                xy = e * (xy + b * xx) + (sigma * b) ** 2 / 2
+                xx = e**2 * xx + sigma**2 * h * exprel(-2 * a * h)
+                duration, decay = duration + decay * b, decay * e
+        if not np.isfinite(xx + yy + duration).all():
+            raise InputError(
+                f"With mean_reversion {self.reversions.min():g} and volatility "
+                f"{self.sigmas.max():g}, the variance overflows. Both are decimals: 0.01 is 1%."
+            )
+        return Transition(decay, duration, xx, xy, yy)
+
+
+def _squared_duration(z: Vector) -> Vector:
+    """Return the integral of B(0, u)^2 from 0 to h, over h^3, at z = a h."""
+    near = np.abs(z) < 1
+    far = np.where(near, 1.0, z)
+    closed = (1 - 2 * exprel(-far) + exprel(-2 * far)) / far**2
+    return np.where(near, np.polynomial.polynomial.polyval(z, _SERIES), closed)

@@ -1,0 +1,238 @@
+"""The LIBOR market model's path loop: step the forwards, and read observables off them."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcfarm.kernels.elementary import exp
+from mcfarm.kernels.jit import Cube, Matrix, OutMatrix, inline, kernel, records
+from mcfarm.kernels.lanes import LANES, Lanes, fma, load, spread, store, where
+from mcfarm.market.observables import NO_STATE
+
+WIDTH = 4 * LANES  # paths stepped together, so that their forwards stay in the fastest cache
+
+PERIOD = np.dtype(
+    [("initial", "f8"), ("accrual", "f8"), ("displacement", "f8"), ("basis", "f8")], align=True
+)
+# A move goes from a grid time to the next, or to a time between, and then observes there.
+MOVE = np.dtype(
+    [
+        ("node", "i8"),  # whose increments it uses
+        ("step", "i8"),  # whose loadings it uses
+        ("length", "f8"),
+        ("live", "i8"),  # the first period that is not fixed during the move
+        ("on_grid", "?"),  # if not, later moves do not start from it
+        ("fixes", "?"),  # it ends where period `live` starts
+        ("reach", "i8"),  # the last tenor date whose bond its rows need; 0 if they need none
+        ("first_row", "i8"),
+        ("end_row", "i8"),
+    ],
+    align=True,
+)
+# A row's first asset is its unit. The others are its terms.
+ROW = np.dtype(
+    [("place", "i8"), ("state", "i8"), ("shift", "f8"), ("first_asset", "i8"), ("end_asset", "i8")],
+    align=True,
+)
+# An asset is (level + slope L[period]) x the bond at the end of the period, or level x N.
+# In the running period, it is also multiplied by 1 + tilt x `_TILT`.
+ASSET = np.dtype([("period", "i8"), ("level", "f8"), ("slope", "f8"), ("tilt", "f8")], align=True)
+NUMERAIRE_PERIOD = -1
+
+Periods = Annotated[NDArray[Any], records(PERIOD)]
+Moves = Annotated[NDArray[Any], records(MOVE)]
+Rows = Annotated[NDArray[Any], records(ROW)]
+Assets = Annotated[NDArray[Any], records(ASSET)]
+
+# Rows of `carried`. Prices are in units of the bond at the end of the running period.
+_BANK = 0  # the spot numeraire
+_NEXT_AT_FIXING = 1  # 1 + accrual x the next period's forward, when the running period fixed
+_NUMERAIRE = 2
+_TILT = 3  # 1 - (that growth then) / (that growth now): a martingale that starts at zero
+CARRIED = 4
+
+
+@kernel
+def run(
+    increments: Matrix,  # [node x factors + factor, path]
+    periods: Periods,
+    loadings: Cube,  # [step, period, factor]
+    moves: Moves,
+    rows: Rows,
+    assets: Assets,
+    terminal_bond: float,  # P(0, last date) under the terminal measure, 0 under the spot measure
+    lognormal: bool,
+    corrected: bool,
+    forwards: OutMatrix,  # [period, WIDTH]; this and the next four are scratch space
+    between: OutMatrix,  # [period, WIDTH]
+    bonds: OutMatrix,  # [period + 1, WIDTH]
+    sums: OutMatrix,  # [2 x factors, WIDTH]
+    carried: OutMatrix,  # [CARRIED, WIDTH]
+    out: OutMatrix,
+    first: int,
+    health: OutMatrix,  # [1, path]
+) -> None:
+    """Fill out[row, first + path]."""
+    spot, factors = terminal_bond == 0, loadings.shape[2]
+    for tile in range(0, health.shape[1], WIDTH):
+        for lane in range(0, WIDTH, LANES):
+            store(carried, _BANK, lane, spread(1.0))
+            for period in range(len(periods)):
+                store(forwards, period, lane, spread(periods[period].initial))
+        _fix(forwards, periods, 0, carried)
+        for move in moves:
+            state = forwards if move.on_grid else between
+            for lane in range(0, WIDTH, LANES):
+                for factor in range(factors):
+                    shock = load(increments, move.node * factors + factor, tile + lane)
+                    store(sums, factor, lane, shock)
+                    store(sums, factors + factor, lane, shock)
+                store(state, move.live - 1, lane, load(forwards, move.live - 1, lane))
+            _advance(forwards, state, periods, loadings, move, sums, spot, lognormal, corrected)
+            running = move.live - 1
+            if move.fixes:
+                running += 1
+                _fix(forwards, periods, running, carried)
+            if move.reach:
+                _discount(state, periods, running, move.reach, terminal_bond, bonds, carried)
+            for index in range(move.first_row, move.end_row):
+                row = rows[index]
+                for lane in range(0, WIDTH, LANES):
+                    value = _observe(row, assets, state, bonds, carried, lane)
+                    store(out, row.place, first + tile + lane, value)
+                    store(health, 0, tile + lane, fma(value, 0.0, load(health, 0, tile + lane)))
+
+
+@inline
+def _advance(
+    old: Matrix,
+    new: OutMatrix,
+    periods: Periods,
+    loadings: Cube,
+    move: Any,
+    sums: OutMatrix,
+    spot: bool,
+    lognormal: bool,
+    corrected: bool,
+) -> None:
+    """Step the live forwards in one pass, in O(periods x factors).
+
+    Forward i, or its logarithm, changes by loading[i] . (dW + dt sum_j weight[j] loading[j]), over
+    the live j <= i under the spot measure, and minus that over j > i under the terminal one. The
+    bracket is a running sum, which starts as dW. The corrector keeps a second such sum, with the
+    weights of the predicted forwards, and takes the mean of the two changes.
+    """
+    factors = loadings.shape[2]
+    for count in range(len(periods) - move.live):
+        i = move.live + count if spot else len(periods) - 1 - count
+        accrual, shift, loading = (
+            periods[i].accrual,
+            periods[i].displacement,
+            loadings[move.step, i],
+        )
+        scale, variance = (move.length if spot else -move.length) * accrual, 0.0
+        for factor in range(factors):
+            variance += loading[factor] ** 2 * move.length
+        convexity = -variance / 2 if lognormal else 0.0
+        for lane in range(0, WIDTH, LANES):
+            forward = load(old, i, lane)
+            weight = _weight(forward, scale, accrual, shift, lognormal)
+            change = _accumulate(sums, 0, lane, loading, weight, spot) + convexity
+            result = _moved(forward, change, shift, lognormal)
+            if corrected:
+                weight = _weight(result, scale, accrual, shift, lognormal)
+                change += _accumulate(sums, factors, lane, loading, weight, spot) + convexity
+                result = _moved(forward, 0.5 * change, shift, lognormal)
+            # A forward at or below -1 / accrual would give bonds that are finite but meaningless.
+            store(new, i, lane, where(result > -1 / accrual, result, math.nan))
+
+
+@inline
+def _weight(forward: Lanes, scale: float, accrual: float, shift: float, lognormal: bool) -> Lanes:
+    above = fma(forward, scale, shift * scale) if lognormal else spread(scale)
+    return above / fma(forward, accrual, 1.0)
+
+
+@inline
+def _accumulate(
+    sums: OutMatrix, first: int, lane: int, loading: Any, weight: Lanes, inclusive: bool
+) -> Lanes:
+    """Add weight x loading to the running sum; return loading . sum, with or without that term."""
+    change = spread(0.0)
+    for factor in range(len(loading)):
+        before = load(sums, first + factor, lane)
+        after = fma(weight, loading[factor], before)
+        store(sums, first + factor, lane, after)
+        change = fma(loading[factor], after if inclusive else before, change)
+    return change
+
+
+@inline
+def _moved(forward: Lanes, change: Lanes, shift: float, lognormal: bool) -> Lanes:
+    return fma(forward + shift, exp(change), -shift) if lognormal else forward + change
+
+
+@inline
+def _growth(forwards: Matrix, periods: Periods, period: int, lane: int) -> Lanes:
+    return fma(load(forwards, period, lane), periods[period].accrual, 1.0)
+
+
+@inline
+def _fix(forwards: Matrix, periods: Periods, period: int, carried: OutMatrix) -> None:
+    """Roll the bank account over a period that has just fixed."""
+    following = min(period + 1, len(periods) - 1)
+    for lane in range(0, WIDTH, LANES):
+        growth = _growth(forwards, periods, period, lane) / periods[period].basis
+        store(carried, _BANK, lane, load(carried, _BANK, lane) * growth)
+        store(carried, _NEXT_AT_FIXING, lane, _growth(forwards, periods, following, lane))
+
+
+@inline
+def _discount(
+    forwards: Matrix,
+    periods: Periods,
+    running: int,
+    reach: int,
+    terminal_bond: float,
+    bonds: OutMatrix,
+    carried: OutMatrix,
+) -> None:
+    """Set bonds[k] = P(t, T[k]) / P(t, T[running + 1]) up to k = reach, and the numeraire."""
+    following = min(running + 1, len(periods) - 1)
+    for lane in range(0, WIDTH, LANES):
+        bond = spread(1.0)
+        store(bonds, running + 1, lane, bond)
+        for period in range(running + 1, reach):
+            bond *= periods[period].basis / _growth(forwards, periods, period, lane)
+            store(bonds, period + 1, lane, bond)
+        numeraire = bond / terminal_bond if terminal_bond else load(carried, _BANK, lane)
+        store(carried, _NUMERAIRE, lane, numeraire)
+        ratio = load(carried, _NEXT_AT_FIXING, lane) / _growth(forwards, periods, following, lane)
+        store(carried, _TILT, lane, 1.0 - ratio)
+
+
+@inline
+def _observe(
+    row: Any, assets: Assets, forwards: Matrix, bonds: Matrix, carried: Matrix, lane: int
+) -> Lanes:
+    value = spread(row.shift)
+    if row.state != NO_STATE:
+        value += load(forwards, row.state, lane)
+    if row.end_asset > row.first_asset:
+        total = spread(0.0)
+        for term in range(row.first_asset + 1, row.end_asset):
+            total += _price(assets[term], forwards, bonds, carried, lane)
+        value += total / _price(assets[row.first_asset], forwards, bonds, carried, lane)
+    return value
+
+
+@inline
+def _price(asset: Any, forwards: Matrix, bonds: Matrix, carried: Matrix, lane: int) -> Lanes:
+    if asset.period == NUMERAIRE_PERIOD:
+        return asset.level * load(carried, _NUMERAIRE, lane)
+    part = fma(asset.slope, load(forwards, asset.period, lane), asset.level)
+    if asset.tilt:
+        part *= fma(asset.tilt, load(carried, _TILT, lane), 1.0)
+    return part * load(bonds, asset.period + 1, lane)

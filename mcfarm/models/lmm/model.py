@@ -1,0 +1,217 @@
+"""The LIBOR market model as users see it."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+from scipy.special import ndtr
+
+from mcfarm import checks, clock, memory
+from mcfarm.clock import Times
+from mcfarm.errors import InputError
+from mcfarm.kernels.jit import Cube, Matrix, Vector
+from mcfarm.market.curve import Curve, Curves
+from mcfarm.market.observables import Observables
+from mcfarm.models.base import Model
+from mcfarm.models.correlation import Correlation, CorrelationMatrix
+from mcfarm.models.lmm.plan import LmmPlan
+from mcfarm.models.volatility import Loadings, PiecewiseVolatility, Volatility
+
+Measure = Literal["spot", "terminal"]
+Dynamics = Literal["lognormal", "normal"]
+Scheme = Literal["euler", "predictor_corrector"]
+
+
+@dataclass(frozen=True, eq=False)
+class LiborMarketModel(Model):
+    """The forward rates of a tenor's periods, driven by correlated Brownian motions.
+
+    Args:
+        curve: The discount curve.
+        tenor: The bounds of the periods, from 0. They need not be even.
+        volatility: A number, an Abcd, a PiecewiseVolatility or a VolatilityMatrix. It is relative
+            under lognormal dynamics (0.2 is 20%) and absolute under normal ones (0.01 is 100 bp).
+        correlation: An ExponentialCorrelation, a ThreeParameterCorrelation or a matrix
+            [period, period]. Without one, a single factor drives all the forwards.
+        factors: How many of the correlation's leading eigenvectors to keep. By default, all.
+        measure: "spot" or "terminal".
+        dynamics: "lognormal" or "normal".
+        displacement: Makes forward + displacement lognormal. A number, or one for each period.
+        scheme: "predictor_corrector" or "euler".
+        forward_curve: The curve of the forwards, at a deterministic basis to `curve`.
+        as_of: Today, so that times may be dates. By default, the curves' as-of date.
+
+    >>> model = LiborMarketModel(Curve.flat(0.03), tenor=[0, 1, 2], volatility=0.2)
+    >>> model.evolve([0, 1], [[[0.5]]]).forward.sel(time=1, path=0).values.round(4)
+    array([0.0305, 0.033 ])
+    """
+
+    curve: Curve
+    _: KW_ONLY
+    tenor: Times = field()
+    volatility: Any
+    correlation: Any = None
+    factors: int | None = None
+    measure: Measure = "spot"
+    dynamics: Dynamics = "lognormal"
+    displacement: Any = 0.0
+    scheme: Scheme = "predictor_corrector"
+    forward_curve: Curve | None = None
+    as_of: Any = None
+    curves: Curves = field(init=False, repr=False)
+    _directions: Matrix = field(init=False, repr=False)  # [period, factor], rows of length one
+
+    _PARAMETERS = ("curve", "forward_curve", "volatility", "correlation")
+
+    def __post_init__(self) -> None:
+        checks.choice("measure", self.measure, get_args(Measure))
+        checks.choice("dynamics", self.dynamics, get_args(Dynamics))
+        checks.choice("scheme", self.scheme, get_args(Scheme))
+        curves = Curves.of(self.curve, self.forward_curve, self.as_of)
+        tenor = clock.periods("tenor", self.tenor, curves.as_of)
+        self._set(curves=curves, as_of=curves.as_of, tenor=tenor)
+        self._check_covariance()
+        self._check_displacement()
+        self.loadings([0.0, 1 / 365])  # A volatility that does not suit the tenor fails now.
+
+    @classmethod
+    def from_loadings(
+        cls, curve: Curve, *, tenor: Times, times: Times, loadings: Any, **options: Any
+    ) -> Self:
+        """Build the model from loadings[step, period, factor] on the steps between `times`.
+
+        `options` are the other arguments of the class. Simulations add these times to their grid.
+        """
+        as_of = Curves.of(curve, options.get("forward_curve"), options.get("as_of")).as_of
+        given = Loadings(clock.periods("times", times, as_of), loadings)
+        return cls(curve, tenor=tenor, volatility=given, **options)
+
+    @property
+    def initial_forwards(self) -> Vector:
+        """[period]: today's forward rates."""
+        return np.asarray(self.curves.projection.forward_rate(self.tenor[:-1], self.tenor[1:]))
+
+    def loadings(self, times: Times) -> Cube:
+        """Return the factor loadings [step, period, factor] on the steps between `times`."""
+        times, volatility = clock.increasing("times", times, self.as_of), self.volatility
+        if isinstance(volatility, Loadings):
+            return np.asarray(volatility.on(times, self.tenor))
+        memory.require(
+            8 * len(times) * (self._directions.size + 12 * len(self.tenor)),
+            f"Planning {len(times) - 1:,} steps of {len(self.tenor) - 1:,} periods",
+            "Use fewer times, periods or factors.",
+        )
+        if not isinstance(volatility, Volatility):
+            volatility = PiecewiseVolatility([0], [0], volatility)
+        return np.asarray(volatility.matrix(times, self.tenor)[..., None] * self._directions)
+
+    def grid(self, times: Vector) -> Vector:
+        """Add the tenor's dates, so that no step straddles a fixing."""
+        self._check_within_tenor("The times run", times[-1])
+        grid = clock.merged(times, self.tenor)
+        if isinstance(self.volatility, Loadings):
+            self.volatility.on(grid, self.tenor)
+            grid = clock.merged(grid, self.volatility.times)
+        return grid
+
+    def check_reach(self, subject: str, observables: Observables) -> None:
+        """Refuse bonds past the tenor."""
+        dates = np.concatenate([observables.times, observables.units, observables.assets])
+        self._check_within_tenor(f"{subject} runs", dates.max())
+
+    def plan(self, grid: Vector, observables: Observables) -> LmmPlan:
+        """Precompute the loadings, and each observable in terms of the forwards."""
+        return LmmPlan.of(self, grid, observables)
+
+    def forwards(self, times: Vector, tenor: Vector) -> Observables:
+        """On the model's own tenor, the forwards are its state."""
+        if not np.array_equal(tenor, self.tenor):
+            return super().forwards(times, tenor)
+        return Observables.state(np.minimum(times[:, None], tenor[:-1]), np.arange(len(tenor) - 1))
+
+    def exercise_probabilities(self, time: float, maturities: Vector, amounts: Vector) -> Vector:
+        """Use Black's or Bachelier's formula, for an option on one of the tenor's forwards."""
+        period = min(int(clock.interval_of(self.tenor, maturities[0])), len(self.tenor) - 2)
+        bounds = self.tenor[period : period + 2]
+        if len(maturities) != 2 or not clock.same_time(maturities, bounds).all():
+            raise InputError(
+                "The LIBOR market model has closed forms only for options on single periods of its "
+                "tenor. Use mcfarm.price."
+            )
+        grid = self.grid(np.union1d(0.0, time))
+        variance = np.diff(grid) @ (self.loadings(grid)[:, period] ** 2).sum(axis=1)
+        deviation, accrual = np.sqrt(variance), bounds[1] - bounds[0]
+        forward = self.initial_forwards[period]
+        shift = np.broadcast_to(self.displacement, len(self.tenor) - 1)[period]
+        # In units of the last bond, the portfolio is worth slope x (forward - strike).
+        slope = amounts[0] * accrual / self.curves.basis(bounds[0], bounds[1])
+        strike = -amounts[1] / slope - 1 / accrual
+        if deviation == 0 or (self.dynamics == "lognormal" and strike + shift <= 0):
+            return np.full(2, float(slope * (forward - strike) > 0))
+        side = np.sign(slope)
+        if self.dynamics == "normal":
+            d = (forward - strike) / deviation
+            chance = ndtr(side * d)
+            moment = forward * chance + side * deviation * np.exp(-d * d / 2) / np.sqrt(2 * np.pi)
+        else:
+            d = np.log((forward + shift) / (strike + shift)) / deviation - deviation / 2
+            chance = ndtr(side * d)
+            moment = (forward + shift) * ndtr(side * (d + deviation)) - shift * chance
+        # moment = E[forward; exercise] moves the probability to the first bond's measure.
+        return np.array([(chance + accrual * moment) / (1 + accrual * forward), chance])
+
+    def _check_within_tenor(self, subject: str, latest: float) -> None:
+        if latest > self.tenor[-1] + clock.TOLERANCE:
+            raise InputError(
+                f"{subject} to {latest:.10g}, past the end of the model's tenor at "
+                f"{self.tenor[-1]:.10g}. Extend the tenor."
+            )
+
+    def _check_covariance(self) -> None:
+        periods = len(self.tenor) - 1
+        if self.factors is not None:
+            self._set(factors=checks.whole("factors", self.factors, least=1, most=periods))
+        if isinstance(self.volatility, Loadings):
+            if self.correlation is not None or self.factors is not None:
+                raise InputError("Loadings already fix correlation and factors. Leave those out.")
+            return
+        if not isinstance(self.volatility, Volatility):
+            wanted = "a number, an Abcd, a PiecewiseVolatility or a VolatilityMatrix(times, values)"
+            checks.instance("volatility", self.volatility, int | float | np.number, wanted)
+            self._set(volatility=float(checks.not_negative("volatility", self.volatility)))
+        if self.correlation is None:
+            if (self.factors or 1) > 1:
+                raise InputError(
+                    f"factors={self.factors} needs a correlation, such as "
+                    "correlation=mcfarm.ExponentialCorrelation(0.1)."
+                )
+            self._set(_directions=np.ones((periods, 1)))
+            return
+        if not isinstance(self.correlation, Correlation):
+            self._set(correlation=CorrelationMatrix(self.correlation))
+        memory.require(32 * periods**2, f"Correlating {periods:,} periods", "Use a coarser tenor.")
+        self._set(_directions=self.correlation.reduced(self.tenor, self.factors or periods))
+
+    def _check_displacement(self) -> None:
+        given, forwards = checks.array("displacement", self.displacement), self.initial_forwards
+        if given.shape not in ((), forwards.shape):
+            raise InputError(
+                f"displacement must be one number, or one for each of the {len(forwards)} periods, "
+                f"but has shape {given.shape}."
+            )
+        self._set(displacement=given if given.ndim else float(given))
+        if self.dynamics == "normal":
+            mend = 'It applies to dynamics="lognormal" alone: leave it out, or change the dynamics.'
+            checks.refuse("displacement", given, given != 0, mend)
+            return
+        shifts = np.broadcast_to(given, forwards.shape)
+        mend = "Above 1 / accrual, bonds can turn negative. Displacements are decimals: 0.02 is 2%."
+        checks.refuse("displacement", shifts, shifts * np.diff(self.tenor) > 1 + 1e-9, mend)
+        for period in np.flatnonzero(forwards + shifts <= 0)[:1]:
+            raise InputError(
+                f"A lognormal model needs forward + displacement > 0, but period {period} "
+                f"({self.tenor[period]:g} to {self.tenor[period + 1]:g}) has forward "
+                f"{forwards[period]:.6g} and displacement {shifts[period]:g}. Use "
+                f'dynamics="normal", or displaced dynamics with a displacement above '
+                f"{-forwards.min() + 0.0:.6g}."
+            )

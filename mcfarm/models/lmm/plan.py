@@ -1,0 +1,191 @@
+"""Turns a LIBOR market model, a grid and observables into the tables of its kernel."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from mcfarm import clock
+from mcfarm.kernels.jit import Cube, IntVector, OutMatrix, Vector, table
+from mcfarm.kernels.lanes import aligned_empty
+from mcfarm.market.observables import NO_STATE, NUMERAIRE, Observables
+from mcfarm.models.lmm import kernel
+from mcfarm.models.paths import PathPlan
+from mcfarm.sampling.lattice import Lattice
+from mcfarm.sampling.recurrence import Recurrence
+
+if TYPE_CHECKING:
+    from mcfarm.models.lmm.model import LiborMarketModel
+
+
+@dataclass(frozen=True, eq=False)
+class LmmPlan(PathPlan):
+    """A time between grid times is a partial step, along the Brownian bridge."""
+
+    brownian: Recurrence
+    periods: kernel.Periods
+    loadings: Cube
+    moves: kernel.Moves
+    rows: kernel.Rows
+    assets: kernel.Assets
+    options: tuple[float, bool, bool]  # the kernel's terminal_bond, lognormal and corrected
+    today: IntVector  # the rows at time 0, which need no path
+    today_values: Vector
+
+    EXPLOSION = (
+        "a forward overflowed or fell to -1 / accrual. Lower the volatility (0.2 is 20% if "
+        "lognormal, 0.01 is 100 bp if normal) or shorten the tenor. Lognormal forwards explode "
+        "over long horizons, where displaced or normal ones do not."
+    )
+
+    @classmethod
+    def of(cls, model: "LiborMarketModel", grid: Vector, wanted: Observables) -> Self:
+        """Plan the observables on a grid that holds the tenor's dates."""
+        tenor, lognormal = model.tenor, model.dynamics == "lognormal"
+        lattice, nodes = Lattice.through(grid, wanted.times)
+        rows, assets, reach = _rows(model, wanted, nodes > 0)
+
+        # Under the spot measure no forward depends on a later one, so those past the last that is
+        # observed are never stepped. One more is kept, for bonds inside that period.
+        count = len(tenor) - 1
+        if model.measure == "spot":
+            count = min(count, max(reach.max(), wanted.states.max() + 1) + 1)
+        else:
+            reach[reach > 0] = count
+        periods = table(
+            kernel.PERIOD,
+            initial=model.initial_forwards,
+            accrual=np.diff(tenor),
+            displacement=model.displacement,
+            basis=model.curves.basis(tenor[:-1], tenor[1:]),
+        )[:count]
+        steps = grid[: lattice.steps + 1]
+        loadings = np.ascontiguousarray(model.loadings(steps)[:, :count])
+        moves, order = _moves(lattice, tenor[: count + 1], nodes, reach)
+        factors, corrected = loadings.shape[2], model.scheme == "predictor_corrector"
+        stepping = int((count - moves["live"]).sum()) * (1 + corrected) * (2 + factors // 3)
+        variances = np.einsum("s,spf->p", np.diff(steps), loadings**2)
+        terminal = model.curves.discount.discount(tenor[-1]) if model.measure == "terminal" else 0.0
+        return cls(
+            lattice=lattice,
+            factors=factors,
+            leading=factors,
+            times=wanted.times,
+            work=stepping + 2 * factors * len(moves) + len(assets) + len(wanted),
+            log_variance=variances.max() if lognormal else 0.0,
+            brownian=Recurrence.of(lattice.brownian_increments(factors)),
+            periods=periods,
+            loadings=loadings,
+            moves=moves,
+            rows=rows[order],
+            assets=assets,
+            options=(terminal, lognormal, corrected),
+            today=np.flatnonzero(nodes == 0),
+            today_values=_today(model, wanted)[nodes == 0],
+        )
+
+    def observe(self, normals: OutMatrix, paths: int, out: OutMatrix, first: int) -> Vector:
+        """Scale the normals to increments, then step and evaluate."""
+        count, health = len(self.periods), np.zeros((1, paths))
+        forwards, between, bonds, sums, carried = (
+            aligned_empty(rows, kernel.WIDTH)
+            for rows in (count, count, count + 1, 2 * self.factors, kernel.CARRIED)
+        )
+        self.brownian.apply(normals, paths)
+        tables = self.periods, self.loadings, self.moves, self.rows, self.assets
+        scratch = forwards, between, bonds, sums, carried
+        arguments = normals, *tables, *self.options, *scratch, out, first, health
+        kernel.run(*arguments)
+        out[self.today, first : first + paths] = self.today_values[:, None]
+        return health[0]
+
+
+def _today(model: "LiborMarketModel", wanted: Observables) -> Vector:
+    """Evaluate every row as if its time were 0, when the numeraire is the bond that matures."""
+    assets, units = (
+        model.curves.discount.discount(np.maximum(x, 0.0)) for x in (wanted.assets, wanted.units)
+    )
+    values = np.bincount(wanted.owners, wanted.amounts * assets, len(wanted)) / units
+    state = np.where(wanted.states == NO_STATE, 0.0, model.initial_forwards[wanted.states])
+    return np.asarray(wanted.shifts + state + values)
+
+
+def _rows(
+    model: "LiborMarketModel", wanted: Observables, later: Any
+) -> tuple[kernel.Rows, kernel.Assets, IntVector]:
+    """Put each row's unit before its terms. Also return the last tenor date that it needs."""
+    priced = wanted.counts > 0
+    starts = wanted.offsets[:-1][priced]
+    owners = np.insert(wanted.owners, starts, np.flatnonzero(priced))
+    assets = _assets(
+        model, wanted.times[owners], np.insert(wanted.assets, starts, wanted.units[priced])
+    )
+    for name in ("level", "slope"):
+        assets[name] *= np.insert(wanted.amounts, starts, 1.0)
+    ends = np.cumsum(wanted.counts + priced)
+    rows = table(
+        kernel.ROW,
+        place=np.arange(len(wanted)),
+        state=wanted.states,
+        shift=wanted.shifts,
+        first_asset=ends - wanted.counts - priced,
+        end_asset=ends,
+    )
+    reach = np.zeros(len(wanted), dtype=np.int64)
+    np.maximum.at(reach, owners, assets["period"] + 1)
+    return rows, assets, reach * later
+
+
+def _assets(model: "LiborMarketModel", times: Vector, assets: Vector) -> kernel.Assets:
+    """Interpolate bonds off the tenor as portfolios of the tenor's bonds, so without arbitrage.
+
+    For T in period k, P(t, T) / P(t, T[k+1]) = c (1 + (T[k+1] - T) L[k](t)), where c reprices
+    today's curve. Once L[k] has fixed, the tilt keeps this bond moving with the next forward.
+    """
+    tenor, curve = model.tenor, model.curves.discount
+    last = len(tenor) - 2
+    running = np.minimum(clock.interval_of(tenor, times), last)
+    maturities = np.maximum(assets, times)
+    period = np.searchsorted(tenor, maturities - clock.TOLERANCE) - 1
+    period = np.clip(period, running, last)
+    end = tenor[period + 1]
+    rest = np.where(clock.same_time(end, maturities), 0.0, end - maturities)
+    level = np.exp(curve.log_discount(end - rest) - curve.log_discount(end))
+    level /= 1 + rest * model.initial_forwards[period]
+    tilt = np.where(period == running, rest / np.append(np.diff(tenor)[1:], np.inf)[period], 0.0)
+    numeraire = assets == NUMERAIRE
+    return table(
+        kernel.ASSET,
+        period=np.where(numeraire, kernel.NUMERAIRE_PERIOD, period),
+        level=np.where(numeraire, 1.0, level),
+        slope=level * rest,
+        tilt=tilt,
+    )
+
+
+def _moves(
+    lattice: Lattice, tenor: Vector, nodes: IntVector, reach: IntVector
+) -> tuple[kernel.Moves, IntVector]:
+    """List the steps and the observed times between, in order; and the rows in that order."""
+    visited = np.union1d(np.arange(1, lattice.steps + 1), nodes[nodes > 0])
+    visited = visited[np.argsort(lattice.times[visited])]
+    steps, ends = lattice.step_of[visited], lattice.times[visited]
+    live = clock.interval_of(tenor[:-1], lattice.grid[steps]) + 1
+    on_grid = visited < len(lattice.grid)
+    order = np.argsort(lattice.times[nodes], kind="stable")
+    row_times = lattice.times[nodes[order]]
+    node_reach = np.zeros(len(lattice.times), dtype=np.int64)
+    np.maximum.at(node_reach, nodes, reach)
+    moves = table(
+        kernel.MOVE,
+        node=visited,
+        step=steps,
+        length=ends - lattice.grid[steps],
+        live=live,
+        on_grid=on_grid,
+        fixes=on_grid & (clock.interval_of(tenor[:-1], ends) == live),
+        reach=node_reach[visited],
+        first_row=np.searchsorted(row_times, ends),
+        end_row=np.searchsorted(row_times, ends, side="right"),
+    )
+    return moves, order

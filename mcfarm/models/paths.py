@@ -1,0 +1,81 @@
+"""Runs a model's plan over a range of paths."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from mcfarm.errors import SimulationError
+from mcfarm.kernels.jit import OutMatrix, Vector
+from mcfarm.kernels.lanes import aligned_empty
+from mcfarm.sampling.lattice import Lattice
+from mcfarm.sampling.philox import TILE
+
+_CACHED_NUMBERS = 2**16  # half a megabyte of normals, which stays in a core's own cache
+
+
+@dataclass(frozen=True, eq=False)
+class PathPlan(ABC):
+    """A model, a grid and a table of observables, reduced to the plain arrays of a kernel."""
+
+    lattice: Lattice
+    factors: int
+    leading: int  # how many of the factors matter most, and get the best Sobol dimensions
+    times: Vector  # [row] of the observables
+    work: int  # a path's cost, in evaluations of exp or the like
+    log_variance: float  # the largest of any lognormal quantity that a price would average
+
+    EXPLOSION: ClassVar[str]  # why a path may fail to be finite, and the mend
+
+    @abstractmethod
+    def observe(self, normals: OutMatrix, paths: int, out: OutMatrix, first: int) -> Vector:
+        """Fill out[row, first : first + paths] from normals[:, :paths], which it overwrites.
+
+        Return [path]: 0 where all of a path's rows are finite, and NaN elsewhere.
+        """
+
+
+class Normals(Protocol):
+    """A source of standard normals, such as `Draws`."""
+
+    def fill(self, out: OutMatrix, first_path: int, paths: int) -> None:
+        """Fill the first `paths` columns of out[node x factors + factor, path]."""
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """A pure function from a range of paths to the observables on them."""
+
+    plan: PathPlan
+    normals: Normals
+
+    @property
+    def _normal_rows(self) -> int:
+        return len(self.plan.lattice.times) * self.plan.factors
+
+    def bytes_for(self, paths: int) -> int:
+        """Return about how much memory `observe` needs."""
+        return 8 * (len(self.plan.times) * (paths + 2 * TILE) + self._normal_rows * TILE)
+
+    def observe(self, paths: range) -> OutMatrix:
+        """Return [row, path].
+
+        Whole tiles are computed and the spare paths dropped, so a path always takes the same lane
+        of the same instructions, wherever its block starts.
+        """
+        start, stop = paths.start // TILE * TILE, -(-paths.stop // TILE) * TILE
+        batch = min(stop - start, max(1, _CACHED_NUMBERS // self._normal_rows // TILE) * TILE)
+        normals = aligned_empty(self._normal_rows, batch)
+        out, health = aligned_empty(len(self.plan.times), stop - start), np.empty(stop - start)
+        for first in range(0, stop - start, batch):
+            count = min(batch, stop - start - first)
+            self.normals.fill(normals, start + first, count)
+            health[first : first + count] = self.plan.observe(normals, count, out, first)
+        wanted = slice(paths.start - start, paths.stop - start)
+        for column in np.flatnonzero(health[wanted])[:1]:
+            time = self.plan.times[~np.isfinite(out[:, wanted][:, column])].min()
+            raise SimulationError(
+                f"Path {paths[column]:,} has exploded by time {time:g}: {self.plan.EXPLOSION}"
+            )
+        return out[:, wanted]

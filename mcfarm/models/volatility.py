@@ -1,0 +1,199 @@
+"""Volatilities of the LIBOR market model's forwards."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.special import hyp1f1
+
+from mcfarm import checks, clock
+from mcfarm.clock import Times
+from mcfarm.errors import InputError
+from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.values import Value
+
+
+class Volatility(Value, ABC):
+    """The instantaneous volatility of each period's forward, up to its fixing."""
+
+    def matrix(self, times: Times, tenor: Times) -> Matrix:
+        """Return [step, period]: the root mean square over each step, zero after the fixing."""
+        times, tenor = clock.increasing("times", times), clock.increasing("tenor", tenor)
+        fixings = tenor[:-1]
+        alive = times[:-1, None] < fixings - clock.TOLERANCE
+        begin, end = np.minimum(times[:-1, None], fixings), np.minimum(times[1:, None], fixings)
+        variances = np.maximum(self._variances(begin, end, tenor), 0.0)
+        return np.where(alive, np.sqrt(variances / np.diff(times)[:, None]), 0.0)
+
+    @abstractmethod
+    def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
+        """Integrate the square from begin[step, period] to end, both at or before the fixing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Abcd(Volatility):
+    """(a + b s) exp(-c s) + d, where s is the time left to the fixing.
+
+    `fixed` names the parameters that a calibration must leave alone.
+
+    >>> volatility = Abcd(0.1, 0.2, 0.7, 0.15, fixed=["c", "d"])
+    >>> volatility.free_parameters
+    {'a': 0.1, 'b': 0.2}
+    >>> volatility.matrix(times=[0, 1, 2], tenor=[0, 1, 2, 3]).round(4)
+    array([[0.    , 0.2859, 0.2888],
+           [0.    , 0.    , 0.2859]])
+    """
+
+    a: float
+    b: float
+    c: float
+    d: float
+    _: KW_ONLY
+    fixed: Collection[str] = ()
+
+    _PARAMETERS = ("a", "b", "c", "d")
+
+    def __post_init__(self) -> None:
+        self._set(**{name: checks.number(name, getattr(self, name)) for name in self._PARAMETERS})
+        checks.instance("fixed", self.fixed, Collection, 'a list of names, such as ["c", "d"]')
+        fixed = {checks.choice("parameter in fixed", name, self._PARAMETERS) for name in self.fixed}
+        self._set(fixed=tuple(sorted(fixed)))
+        self._check_up_to(0.0)
+
+    @property
+    def free_parameters(self) -> dict[str, float]:
+        """The parameters that are not fixed."""
+        return {name: x for name, x in self.parameters.items() if name not in self.fixed}
+
+    def _check_up_to(self, longest: float) -> None:
+        turn = 1 / self.c - self.a / self.b if self.b and self.c else 0.0
+        for left in (0.0, min(max(turn, 0.0), longest), longest):
+            with np.errstate(over="ignore", invalid="ignore"):
+                value = (self.a + self.b * left) * np.exp(-self.c * left) + self.d
+            if not -1e-15 <= value < 1e100:
+                raise InputError(
+                    f"{self!r} gives the volatility {value:g} at {left:g} years before a fixing. "
+                    "Choose a, b, c and d so that it is finite and never negative."
+                )
+
+    def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
+        length, left = end - begin, tenor[:-1] - end
+        self._check_up_to(float((left + length).max(initial=0.0)))
+
+        def moment(power: int, rate: float) -> Matrix:
+            """Integrate u^power exp(-rate u) from 0 to length, stably as the rate tends to 0."""
+            n = power + 1
+            return np.asarray(length**n / n * hyp1f1(n, n + 1, -rate * length))
+
+        # At u before the end of the step, the volatility is (level + slope u) exp(-c u) + d.
+        c, d, damping = self.c, self.d, np.exp(-self.c * left)
+        level, slope = (self.a + self.b * left) * damping, self.b * damping
+        hump = level * moment(0, c) + slope * moment(1, c)
+        square = level**2 * moment(0, 2 * c) + slope**2 * moment(2, 2 * c)
+        square += 2 * level * slope * moment(1, 2 * c)
+        return np.asarray(square + 2 * d * hump + d**2 * length)
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseVolatility(Volatility):
+    """values[k, m] holds from time starts[k] on, for a time to the fixing from maturities[m] up.
+
+    Both sets of knots are year fractions from 0. One number for `values` fills the table.
+
+    >>> PiecewiseVolatility([0], [0, 1], [[0.3, 0.2]]).matrix([0, 1, 2], [0, 2, 3])[:, 1]
+    array([0.2, 0.3])
+    """
+
+    starts: Times
+    maturities: Times
+    values: Any
+
+    _PARAMETERS = ("values",)
+
+    def __post_init__(self) -> None:
+        starts = clock.from_zero("starts", self.starts)
+        maturities = clock.from_zero("maturities", self.maturities)
+        values, shape = (
+            checks.not_negative("volatility", self.values),
+            (len(starts), len(maturities)),
+        )
+        if values.shape not in ((), shape):
+            raise InputError(
+                f"values must be one number or have shape [starts, maturities] = {shape}, "
+                f"not {values.shape}."
+            )
+        values = checks.frozen(np.broadcast_to(values, shape))
+        self._set(starts=starts, maturities=maturities, values=values)
+
+    def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
+        total, fixings = np.zeros(begin.shape), tenor[:-1]
+        for row, (start, stop) in zip(self.values, pairwise([*self.starts, np.inf]), strict=True):
+            low, high = np.maximum(begin, start), np.minimum(end, stop)
+            for value, (near, far) in zip(row, pairwise([*self.maturities, np.inf]), strict=True):
+                overlap = np.minimum(high, fixings - near) - np.maximum(low, fixings - far)
+                total += value**2 * np.maximum(overlap, 0.0)
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class StepTable(Value):
+    """Numbers [step, period, ...] given on the steps between `times`."""
+
+    times: Times
+    values: Any
+
+    _PARAMETERS = ("values",)
+
+    def _keep(self, name: str, values: Any) -> None:
+        times = clock.periods("times", self.times)
+        if len(values) != len(times) - 1 or not values.size:
+            raise InputError(
+                f"{name} has shape {values.shape}, but the times make {len(times) - 1} steps. "
+                "Give one row for each step, from times[j] to times[j + 1]."
+            )
+        self._set(times=times, values=values)
+
+    def _check_covers(self, latest: float, tenor: Vector) -> None:
+        if self.values.shape[1] != len(tenor) - 1:
+            raise InputError(
+                f"The volatility is given for {self.values.shape[1]} periods, but the tenor has "
+                f"{len(tenor) - 1}. Give one column for each period."
+            )
+        if min(latest, tenor[-2]) > self.times[-1] + clock.TOLERANCE:
+            raise InputError(
+                f"The volatility is given up to time {self.times[-1]:g}, but is needed up to "
+                f"{min(latest, tenor[-2]):g}. Add steps to it, or stop earlier."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class VolatilityMatrix(StepTable, Volatility):
+    """values[step, period] holds from times[step] to times[step + 1]."""
+
+    def __post_init__(self) -> None:
+        self._keep("volatility", checks.not_negative("volatility", self.values, ndim=2))
+
+    def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
+        self._check_covers(end.max(initial=0.0), tenor)
+        total = np.zeros(begin.shape)
+        for row, (start, stop) in zip(self.values, pairwise(self.times), strict=True):
+            total += row**2 * np.maximum(np.minimum(end, stop) - np.maximum(begin, start), 0.0)
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class Loadings(StepTable):
+    """values[step, period, factor]: volatility and correlation in one."""
+
+    def __post_init__(self) -> None:
+        self._keep("loadings", checks.array("loadings", self.values, ndim=3))
+
+    def on(self, times: Vector, tenor: Vector) -> Any:
+        """Return the loadings on steps that each lie within one of ours."""
+        self._check_covers(times[-1], tenor)
+        step = np.minimum(clock.interval_of(self.times, times[:-1]), len(self.values) - 1)
+        alive = times[:-1, None] < tenor[:-1] - clock.TOLERANCE
+        return self.values[step] * alive[..., None]

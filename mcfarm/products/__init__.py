@@ -1,0 +1,1 @@
+"""Products. Each declares what it observes and what it pays on that, and knows no model."""

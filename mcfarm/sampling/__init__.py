@@ -1,0 +1,1 @@
+"""Standard normals addressed by seed, stream, path, step and factor."""

@@ -1,0 +1,127 @@
+"""Scrambled Sobol points, laid on the time grid by a Brownian bridge."""
+
+import functools
+from collections import deque
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from mcfarm.kernels.jit import IntMatrix, IntVector, OutMatrix, Vector, inline, kernel
+from mcfarm.kernels.lanes import LANES, Lanes, reverse_bits, store
+from mcfarm.sampling.lattice import brownian_bridge
+from mcfarm.sampling.normal import invert, uniform
+from mcfarm.sampling.philox import WORD, Stream, addresses, fill_pseudo, words
+from mcfarm.sampling.recurrence import Assignment, Recurrence
+
+SCRAMBLES = 32  # path i is point i // 32 under scramble i % 32
+DIMENSIONS = 21201  # the size of Joe and Kuo's table; later dimensions are pseudo-random
+_BITS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class SobolSteps:
+    """Fills row (step + 1) x factors + factor with the standard normal of that step."""
+
+    directions: IntMatrix  # [dimension, bit], each with its bits reversed
+    scrambles: IntMatrix  # the addresses of the scrambles' keys, one for each dimension
+    padding: IntMatrix  # the addresses of the dimensions past the table
+    bridge: Recurrence
+
+    @classmethod
+    def on(cls, grid: Vector, factors: int, leading: int) -> Self:
+        """Give the best dimensions to the coarsest moves of the first `leading` factors."""
+        order, assignments = _bridge(grid, factors)
+        rows = np.array(order, dtype=np.int64)[:, None] * factors + np.arange(factors)
+        rows = np.concatenate([rows[:, :leading].ravel(), rows[:, leading:].ravel()])
+        rows, rest = rows[:DIMENSIONS], rows[DIMENSIONS:]
+        return cls(
+            _directions(len(rows)),
+            addresses(rows, Stream.SCRAMBLE, np.arange(len(rows)), 0),
+            addresses(rest, Stream.STEP, rest // factors - 1, rest % factors),
+            Recurrence.of(assignments),
+        )
+
+    def fill(self, out: OutMatrix, key: IntVector, first_path: int, paths: int) -> None:
+        """Fill the first `paths` columns of out[row, path]."""
+        _fill_sobol(out, key, self.scrambles, self.directions, first_path, paths)
+        if len(self.padding):
+            fill_pseudo(out, key, self.padding, first_path, paths, False)
+        self.bridge.apply(out, paths)
+
+
+def _bridge(grid: Vector, factors: int) -> tuple[list[int], list[Assignment]]:
+    """Order the nodes from coarse to fine, and map their normals to those of the steps."""
+    last = len(grid) - 1
+    order = [last] if last else []
+    ends = range(last * factors, (last + len(order)) * factors)
+    assignments: list[Assignment] = [(row, [(row, np.sqrt(grid[last]))]) for row in ends]
+    spans = deque([(0, last)])
+    while spans:
+        left, right = spans.popleft()
+        if right - left > 1:
+            node = (left + right) // 2
+            order.append(node)
+            assignments += brownian_bridge(grid, left, node, right, factors, origin=0)
+            spans += pairwise((left, node, right))
+    for row in reversed(range(factors, (last + 1) * factors)):
+        node = row // factors
+        scale = 1 / np.sqrt(grid[node] - grid[node - 1])
+        assignments.append((row, [(row, scale), (row - factors, -scale)][: 1 + (node > 1)]))
+    return order, assignments
+
+
+@functools.lru_cache(maxsize=4)
+def _directions(dimensions: int) -> IntMatrix:
+    from scipy.stats import qmc  # slow to import, and workers do not need it
+
+    # SciPy holds Joe and Kuo's numbers but reaches point n only in n steps, so read them here.
+    table = qmc.Sobol(dimensions, scramble=False, bits=_BITS)._sv.astype(np.int64)
+    return np.ascontiguousarray(sum((table >> b & 1) << _BITS - 1 - b for b in range(_BITS)))
+
+
+@inline
+def scramble(point: int, keys: tuple[Lanes, ...]) -> Lanes:
+    """Scramble a point whose bits are reversed, and return it as an ordinary word.
+
+    Adding, and xor with an even multiple, flip a bit depending on the bits below it alone. In the
+    point those are the leading digits, so this is a nested (Owen) scramble, by Laine and Karras's
+    method. The last xor makes each point exactly uniform.
+    """
+    x = keys[0] + point
+    x ^= (x & WORD) * 0x9E3779BA
+    x = (x & WORD) * (keys[1] | 1)
+    x ^= (x & WORD) * 0x6A09E666
+    x += keys[2]
+    x ^= (x & WORD) * 0xBB67AE86
+    x ^= (x & WORD) * 0x3C6EF372
+    return reverse_bits(x ^ keys[3]) >> 32
+
+
+@kernel
+def _fill_sobol(
+    out: OutMatrix,
+    key: IntVector,
+    scrambles: IntMatrix,
+    directions: IntMatrix,
+    first_path: int,
+    paths: int,
+) -> None:
+    first = first_path // SCRAMBLES
+    for dimension in range(directions.shape[0]):
+        # Point n is the xor of the directions at the set bits of its Gray code: no stepping.
+        start, gray, bit = 0, first ^ first >> 1, 0
+        while gray >> bit:
+            start ^= directions[dimension, bit] * (gray >> bit & 1)
+            bit += 1
+        for lane in range(0, SCRAMBLES, LANES):
+            keys = words(key, scrambles, dimension, lane)
+            point, index = start, first
+            for column in range(lane, paths, SCRAMBLES):
+                store(out, scrambles[dimension, 0], column, uniform(scramble(point, keys)))
+                bit = 0
+                while index >> bit & 1:
+                    bit += 1
+                point, index = point ^ directions[dimension, bit], index + 1
+        invert(out, scrambles[dimension, 0], paths)
