@@ -1,19 +1,22 @@
 """The one runner: a task for each block of paths, and a fixed tree of merges."""
 
+import functools
 import uuid
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import nullcontext
 from typing import Any, Protocol, Self, TypeVar
 
 import dask.base
 import dask.threaded
 from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task, TaskRef
+from threadpoolctl import ThreadpoolController
 
 from mcfarm.farm import blocks
 from mcfarm.farm.cluster import current_client
-from mcfarm.farm.threads import single_threaded_blas
 
 _FAN_IN = 16  # a power of two, so that the tasks together build the tree of `blocks.merged`
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 class Summary(Protocol):
@@ -57,9 +60,8 @@ def run(
 
 
 def _run_block(summarise: Callable[[range], S], start: int, stop: int) -> S:
-    with single_threaded_blas():
-        leaves = map(summarise, blocks.split(range(start, stop), blocks.LEAF))
-        return blocks.merged(leaves, _pool)
+    leaves = map(summarise, blocks.split(range(start, stop), blocks.LEAF))
+    return blocks.merged(leaves, _pool)
 
 
 def _merge(*summaries: S) -> S:
@@ -76,13 +78,15 @@ def _compute(
     sizes: Mapping[Hashable, int],
     advance: Callable[[int], None] | None,
 ) -> Any:
-    get = dask.base.get_scheduler() or dask.threaded.get
-    if advance is None:
-        return get(graph, root)
     client = current_client()
     if client is None:
-        with Callback(posttask=lambda key, *_: advance(sizes.get(key, 0))):
+        get = dask.base.get_scheduler() or dask.threaded.get
+        progress = advance and Callback(posttask=lambda key, *_: advance(sizes.get(key, 0)))
+        # Each core has a task already. distributed limits BLAS on its workers by itself.
+        with _thread_pools().limit(limits=1, user_api="blas"), progress or nullcontext():
             return get(graph, root)
+    if advance is None:
+        return client.get(graph, root)
     from distributed import as_completed
 
     futures = client.get(graph, [root, *sizes], sync=False)
@@ -93,4 +97,5 @@ def _compute(
             advance(sizes[future.key])
         return futures[0].result()
     finally:
-        client.cancel(futures)
+        for future in futures:
+            future.release()  # which stops whatever is still to run

@@ -54,7 +54,7 @@ class Moments:
         """Return the mean over all paths and its standard error: infinite if paths are too few."""
         if self.sampler == "sobol":
             used = self.counts > 0
-            weights, means = self.counts[used] / self.counts.sum(), self.means[:, used]
+            weights, means = self.counts[used] / self.counts.sum(), self.means.compress(used, 1)
             mean = means[:, 0] + ((means - means[:, :1]) * weights).sum(axis=1)
             samples = len(weights)
             spread = samples * np.square((means - mean[:, None]) * weights).sum(axis=1)

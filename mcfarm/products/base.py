@@ -11,7 +11,7 @@ import numpy as np
 from mcfarm import checks, clock
 from mcfarm.clock import Time
 from mcfarm.errors import InputError
-from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.kernels.jit import Matrix, OutMatrix, Vector, kernel
 from mcfarm.market.curve import Curves
 from mcfarm.market.observables import Observables
 from mcfarm.values import Value
@@ -57,7 +57,7 @@ class Product(Value, ABC):
 
     @abstractmethod
     def payoff(self, rows: Matrix) -> Vector:
-        """Return [path], the deflated payoff of unit notional. It may overwrite rows[row, path]."""
+        """Return [path], the deflated payoff of unit notional. `rows` is [row, path]."""
 
     @abstractmethod
     def closed_form(self, curves: Curves, probabilities: Probabilities) -> float:
@@ -82,7 +82,9 @@ class Option(Product):
 
     def payoff(self, rows: Matrix) -> Vector:
         """Add up the rows that are exercised."""
-        return np.asarray(np.maximum(rows, 0.0, out=rows).sum(axis=0))
+        total = np.empty((1, rows.shape[1]))
+        _sum_positive(np.ascontiguousarray(rows), total)
+        return total[0]
 
     def closed_form(self, curves: Curves, probabilities: Probabilities) -> float:
         """Weigh each flow's value by the probability of exercise under its own measure."""
@@ -92,3 +94,12 @@ class Option(Product):
             values = amounts * curves.discount.discount(maturities)
             total += np.sum(values * probabilities(time, maturities, amounts))
         return float(total)
+
+
+@kernel
+def _sum_positive(rows: Matrix, total: OutMatrix) -> None:
+    """np.maximum(rows, 0).sum(0) in one pass, on any number of paths. LLVM vectorises it."""
+    total[0, :] = 0.0
+    for row in range(rows.shape[0]):
+        for path in range(rows.shape[1]):
+            total[0, path] += max(rows[row, path], 0.0)

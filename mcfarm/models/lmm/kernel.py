@@ -65,10 +65,11 @@ def run(
     terminal_bond: float,  # P(0, last date) under the terminal measure, 0 under the spot measure
     lognormal: bool,
     corrected: bool,
-    forwards: OutMatrix,  # [period, WIDTH]; this and the next four are scratch space
+    forwards: OutMatrix,  # [period, WIDTH]; this and the next five are scratch space
     between: OutMatrix,  # [period, WIDTH]
+    changes: OutMatrix,  # [period, WIDTH]
     bonds: OutMatrix,  # [period + 1, WIDTH]
-    sums: OutMatrix,  # [2 x factors, WIDTH]
+    sums: OutMatrix,  # [factor, WIDTH]
     carried: OutMatrix,  # [CARRIED, WIDTH]
     out: OutMatrix,
     first: int,
@@ -85,12 +86,18 @@ def run(
         for move in moves:
             state = forwards if move.on_grid else between
             for lane in range(0, WIDTH, LANES):
+                store(between, move.live - 1, lane, load(forwards, move.live - 1, lane))
+            for correcting in range(1 + corrected):
+                # The corrector repeats the step with the drift of the predicted forwards.
                 for factor in range(factors):
-                    shock = load(increments, move.node * factors + factor, tile + lane)
-                    store(sums, factor, lane, shock)
-                    store(sums, factors + factor, lane, shock)
-                store(state, move.live - 1, lane, load(forwards, move.live - 1, lane))
-            _advance(forwards, state, periods, loadings, move, sums, spot, lognormal, corrected)
+                    for lane in range(0, WIDTH, LANES):
+                        shock = load(increments, move.node * factors + factor, tile + lane)
+                        store(sums, factor, lane, shock)
+                source = between if correcting else forwards
+                loading = loadings[move.step]
+                _changes(source, periods, loading, move, sums, changes, spot, lognormal, correcting)
+                target = state if correcting == corrected else between
+                _apply(forwards, changes, target, periods, move.live, lognormal)
             running = move.live - 1
             if move.fixes:
                 running += 1
@@ -106,72 +113,58 @@ def run(
 
 
 @inline
-def _advance(
-    old: Matrix,
-    new: OutMatrix,
+def _changes(
+    forwards: Matrix,
     periods: Periods,
-    loadings: Cube,
+    loadings: Matrix,  # [period, factor]
     move: Any,
     sums: OutMatrix,
+    changes: OutMatrix,
     spot: bool,
     lognormal: bool,
-    corrected: bool,
+    correcting: int,
 ) -> None:
-    """Step the live forwards in one pass, in O(periods x factors).
+    """Find the change of each live forward, or of its logarithm, in O(periods x factors).
 
-    Forward i, or its logarithm, changes by loading[i] . (dW + dt sum_j weight[j] loading[j]), over
-    the live j <= i under the spot measure, and minus that over j > i under the terminal one. The
-    bracket is a running sum, which starts as dW. The corrector keeps a second such sum, with the
-    weights of the predicted forwards, and takes the mean of the two changes.
+    It is loading[i] . (dW + dt sum_j weight[j] loading[j]), over the live j <= i under the spot
+    measure, and with minus the sum over j > i under the terminal one. The bracket is a running
+    sum, which starts as dW. The corrector takes the mean of this change and the predictor's.
     """
-    factors = loadings.shape[2]
     for count in range(len(periods) - move.live):
         i = move.live + count if spot else len(periods) - 1 - count
-        accrual, shift, loading = (
-            periods[i].accrual,
-            periods[i].displacement,
-            loadings[move.step, i],
-        )
-        scale, variance = (move.length if spot else -move.length) * accrual, 0.0
-        for factor in range(factors):
-            variance += loading[factor] ** 2 * move.length
-        convexity = -variance / 2 if lognormal else 0.0
+        loading, accrual = loadings[i], periods[i].accrual
+        scale = (move.length if spot else -move.length) * accrual
+        # weight = scale (forward + displacement) / (1 + accrual forward), or with 1 above if normal
+        slope, level = (scale, scale * periods[i].displacement) if lognormal else (0.0, scale)
+        convexity = 0.0
+        for factor in range(len(loading) if lognormal else 0):
+            convexity -= loading[factor] ** 2 * move.length / 2
         for lane in range(0, WIDTH, LANES):
-            forward = load(old, i, lane)
-            weight = _weight(forward, scale, accrual, shift, lognormal)
-            change = _accumulate(sums, 0, lane, loading, weight, spot) + convexity
-            result = _moved(forward, change, shift, lognormal)
-            if corrected:
-                weight = _weight(result, scale, accrual, shift, lognormal)
-                change += _accumulate(sums, factors, lane, loading, weight, spot) + convexity
-                result = _moved(forward, 0.5 * change, shift, lognormal)
+            forward = load(forwards, i, lane)
+            weight = fma(forward, slope, level) / fma(forward, accrual, 1.0)
+            change = spread(convexity)
+            for factor in range(len(loading)):
+                before = load(sums, factor, lane)
+                after = fma(weight, loading[factor], before)
+                store(sums, factor, lane, after)
+                change = fma(loading[factor], after if spot else before, change)
+            if correcting:
+                change = 0.5 * (change + load(changes, i, lane))
+            store(changes, i, lane, change)
+
+
+@inline
+def _apply(
+    old: Matrix, changes: Matrix, new: OutMatrix, periods: Periods, live: int, lognormal: bool
+) -> None:
+    """Move the live forwards. In a loop of its own, the processor overlaps several exps."""
+    for i in range(live, len(periods)):
+        shift, lowest = periods[i].displacement, -1 / periods[i].accrual
+        for lane in range(0, WIDTH, LANES):
+            forward, change = load(old, i, lane), load(changes, i, lane)
+            forward = fma(forward + shift, exp(change), -shift) if lognormal else forward + change
             # A forward at or below -1 / accrual would give bonds that are finite but meaningless.
-            store(new, i, lane, where(result > -1 / accrual, result, math.nan))
-
-
-@inline
-def _weight(forward: Lanes, scale: float, accrual: float, shift: float, lognormal: bool) -> Lanes:
-    above = fma(forward, scale, shift * scale) if lognormal else spread(scale)
-    return above / fma(forward, accrual, 1.0)
-
-
-@inline
-def _accumulate(
-    sums: OutMatrix, first: int, lane: int, loading: Any, weight: Lanes, inclusive: bool
-) -> Lanes:
-    """Add weight x loading to the running sum; return loading . sum, with or without that term."""
-    change = spread(0.0)
-    for factor in range(len(loading)):
-        before = load(sums, first + factor, lane)
-        after = fma(weight, loading[factor], before)
-        store(sums, first + factor, lane, after)
-        change = fma(loading[factor], after if inclusive else before, change)
-    return change
-
-
-@inline
-def _moved(forward: Lanes, change: Lanes, shift: float, lognormal: bool) -> Lanes:
-    return fma(forward + shift, exp(change), -shift) if lognormal else forward + change
+            store(new, i, lane, where(forward > lowest, forward, math.nan))
 
 
 @inline

@@ -87,13 +87,13 @@ class LmmPlan(PathPlan):
     def observe(self, normals: OutMatrix, paths: int, out: OutMatrix, first: int) -> Vector:
         """Scale the normals to increments, then step and evaluate."""
         count, health = len(self.periods), np.zeros((1, paths))
-        forwards, between, bonds, sums, carried = (
+        forwards, between, changes, bonds, sums, carried = (
             aligned_empty(rows, kernel.WIDTH)
-            for rows in (count, count, count + 1, 2 * self.factors, kernel.CARRIED)
+            for rows in (count, count, count, count + 1, self.factors, kernel.CARRIED)
         )
         self.brownian.apply(normals, paths)
         tables = self.periods, self.loadings, self.moves, self.rows, self.assets
-        scratch = forwards, between, bonds, sums, carried
+        scratch = forwards, between, changes, bonds, sums, carried
         arguments = normals, *tables, *self.options, *scratch, out, first, health
         kernel.run(*arguments)
         out[self.today, first : first + paths] = self.today_values[:, None]
