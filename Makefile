@@ -1,12 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# A CSV of time,discount_factor. Without one, the demo uses an illustrative curve.
-CURVE ?= $(wildcard ../shared/market/eur-2016-09-30/discount.csv)
 
 .PHONY: demo test lint bench
 
 demo: .venv/installed
-	$(BIN)/python examples/demo.py $(if $(CURVE),"$(CURVE)")
+	$(BIN)/mcfarm run examples/book/job.toml --workers 2 --out results
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest
@@ -20,6 +18,7 @@ lint: .venv/installed-lint
 bench: .venv/installed-test
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/books.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -63,6 +63,13 @@ def positive(name: str, value: Any) -> float:
     return float(result)
 
 
+def rate(name: str, value: Any) -> float:
+    """Accept an interest rate or a spread, as a decimal."""
+    result = array(name, value, ndim=0)
+    refuse(name, result, np.abs(result) >= 1, "Rates are decimals: write 2.5% as 0.025.")
+    return float(result)
+
+
 def whole(name: str, value: Any, *, least: int, most: int) -> int:
     """Accept a whole number in a range. 1e6 is one; True is not."""
     if isinstance(value, float | np.floating) and value.is_integer():

@@ -36,6 +36,11 @@ def merged(grid: NDArray[np.float64], extra: NDArray[np.float64]) -> NDArray[np.
     return np.union1d(grid, extra[new])
 
 
+def extended(grid: NDArray[np.float64], time: float) -> NDArray[np.float64]:
+    """Add a time to a grid that ends before it."""
+    return np.append(grid, time) if time > grid[-1] + 2 * TOLERANCE else grid
+
+
 def is_date(value: object) -> bool:
     """Tell a date from a year fraction."""
     return isinstance(value, Date)

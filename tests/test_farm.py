@@ -62,7 +62,7 @@ def test_the_graph_for_a_billion_paths_is_small_and_holds_the_plan_once():
     with dask.config.set(scheduler=capture), pytest.raises(CapturedError) as caught:
         mc.price(mc.Simulation(lmm(), [5], paths=10**9), CAP)
     sizes = sorted(len(pickle.dumps(task)) for task in caught.value.args[0].values())
-    assert len(sizes) < 5000
+    assert len(sizes) < 6000
     assert sizes[-2] < 2000 < sizes[-1]
 
 

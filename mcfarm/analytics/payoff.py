@@ -1,6 +1,6 @@
 """Users' own payoffs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from mcfarm.clock import Times
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.models.cube import CubeLayout
+from mcfarm.products.base import Product
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,11 @@ class Payoff:
     def __post_init__(self) -> None:
         checks.instance("A Payoff's function", self.function, Callable, "a function of a Dataset")
 
-    def evaluate(self, name: str, layout: CubeLayout, rows: Matrix, paths: range) -> Vector:
-        """Call the function on rows[row, path], and insist on one real number for each path."""
+    def evaluate(
+        self, name: str, layout: CubeLayout, place: slice, table: Matrix, paths: range
+    ) -> Vector:
+        """Call the function on its rows of the table, and insist on one real number for each path."""
+        rows = table[place]
         rows.flags.writeable = False  # other payoffs read the same memory
         try:
             result = self.function(layout.filled(rows, paths))
@@ -60,3 +64,18 @@ class Payoff:
                 "the mean over paths to mcfarm."
             )
         return np.asarray(result, dtype=float)
+
+
+def named_products(products: Any) -> dict[str, Any]:
+    """Accept one product or a dict of them, and wrap bare functions."""
+    if isinstance(products, Product | Payoff) or callable(products):
+        products = {type(products).__name__: products}
+    checks.instance("products", products, Mapping, 'a dict such as {"cap": mcfarm.Cap(...)}')
+    if not products:
+        raise InputError('products is empty. Give at least one, as in {"cap": mcfarm.Cap(...)}.')
+    return {
+        checks.instance("A product's name", name, str, "text"): (
+            Payoff(product) if callable(product) and not isinstance(product, type) else product
+        )
+        for name, product in products.items()
+    }

@@ -8,8 +8,8 @@ import numpy as np
 
 from mcfarm import clock, memory
 from mcfarm.clock import Times
-from mcfarm.errors import InputError
-from mcfarm.farm.cluster import worker_memory
+from mcfarm.errors import InputError, SimulationError
+from mcfarm.farm import blocks
 from mcfarm.kernels.jit import Vector
 from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model
@@ -17,16 +17,20 @@ from mcfarm.models.cube import CubeLayout
 from mcfarm.models.paths import Paths
 from mcfarm.sampling.draws import Draws, Sampler
 
+_HOPELESS_LOG_VARIANCE = 100.0
+
 
 @dataclass(frozen=True, eq=False)
 class Planner:
-    """The part of a simulation that determines its paths."""
+    """All that a simulation says about its paths, but how many."""
 
     model: Model
     grid: Vector
     tenor: Vector | None
     sampler: Sampler
     seed: int
+    fixed_block_size: int | None
+    worker_bytes: int | None  # the smallest worker's memory, if the work runs on a cluster
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -40,27 +44,38 @@ class Planner:
         else:
             times = clock.years("times", times, self.model.curves.as_of)
             times = clock.increasing("times", np.atleast_1d(times))
-            self.check_reach("The cube", Observables.numeraire(times))
+            self.check_reach("The cube", times[-1], times[-1])
         return CubeLayout.of(self.model, times, self.tenor, variables)
 
-    def check_reach(self, subject: str, table: Observables) -> None:
-        """Refuse observables past the model's tenor or the grid."""
-        self.model.check_reach(subject, table)
-        if table.times.max() > self.grid[-1] + clock.TOLERANCE:
+    def check_reach(self, subject: str, time: float, maturity: float) -> None:
+        """Refuse what needs the paths at a time past the grid, or a bond past the model's tenor."""
+        self.model.check_reach(subject, maturity)
+        if time > self.grid[-1] + clock.TOLERANCE:
             raise InputError(
-                f"{subject} needs the paths at time {table.times.max():.10g}, but the simulation's "
-                f"times end at {self.grid[-1]:.10g}. Extend them."
+                f"{subject} needs the paths at time {time:.10g}, but the simulation's times end "
+                f"at {self.grid[-1]:.10g}. Extend them."
             )
 
-    def paths(self, table: Observables, at_a_time: int) -> Paths:
+    def block_size(self, paths: int, work: int) -> int:
+        """Return the paths in a task, given the work on each. Antithetic pairs stay together."""
+        size = self.fixed_block_size or blocks.automatic_size(paths, work)
+        return size + size % 2 if self.sampler == "antithetic" else size
+
+    def check_memory(self, needed: int, paths: int) -> None:
+        """Refuse a task that cannot fit."""
+        mend = "Lower block_size, or ask for fewer times, periods or products."
+        memory.require(needed, f"A block of {paths:,} paths", mend, worker_bytes=self.worker_bytes)
+
+    def paths(self, table: Observables, at_a_time: int, *, averaged: bool = False) -> Paths:
         """Plan the observables, for tasks that hold them on so many paths at a time."""
         plan = self.model.plan(self.grid, table)
+        if averaged and plan.log_variance > _HOPELESS_LOG_VARIANCE:
+            raise SimulationError(
+                f"The paths would explode: a lognormal quantity reaches a log-variance of "
+                f"{plan.log_variance:.3g}, and no sample can estimate its mean. Lower the "
+                "volatility, which is a decimal (0.01 is 1%), or shorten the horizon."
+            )
         options = {"factors": plan.factors, "leading": plan.leading, "seed": self.seed}
         paths = Paths(plan, Draws.on(plan.lattice, sampler=self.sampler, **options))
-        memory.require(
-            paths.bytes_for(at_a_time),
-            f"A block of {at_a_time:,} paths, with {len(table):,} numbers on each,",
-            "Lower block_size, or ask for fewer times, periods or products.",
-            worker_bytes=min(worker_memory(), default=None),
-        )
+        self.check_memory(paths.bytes_for(at_a_time), at_a_time)
         return paths

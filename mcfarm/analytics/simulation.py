@@ -12,6 +12,7 @@ from mcfarm.analytics.planner import Planner
 from mcfarm.clock import Times
 from mcfarm.errors import InputError
 from mcfarm.farm import arrays
+from mcfarm.farm.cluster import worker_memory
 from mcfarm.kernels.jit import Vector
 from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model
@@ -72,12 +73,13 @@ class Simulation(Value):
             if len(tenor) < 2:
                 raise InputError("tenor needs the bounds of at least one period, such as [0, 0.5].")
             self._set(tenor=tenor)
-            self.model.check_reach("tenor", Observables.bonds(np.zeros(1), tenor))
+            self.model.check_reach("tenor", tenor[-1])
 
     @property
     def _planner(self) -> Planner:
         tenor = self.model.tenor if self.tenor is None else self.tenor
-        return Planner(self.model, self.grid, tenor, self.sampler, self.seed)
+        sizes = self.block_size, min(worker_memory(), default=None)
+        return Planner(self.model, self.grid, tenor, self.sampler, self.seed, *sizes)
 
     def dataset(self, *, variables: Sequence[str] | None = None, times: Times = None) -> xr.Dataset:
         """Return the lazy cube, chunked by block of paths. Each variable is computed on its own.
@@ -142,7 +144,7 @@ class Simulation(Value):
         shape = time.shape + second
         CubeLayout.check_size(name, shape)
         table = rows(time.reshape(time.shape + (1,) * len(second)), *others)
-        self._planner.check_reach(name, table)
+        self._planner.check_reach(name, table.times.max(), table.reach)
         return xr.DataArray(
             self._lazy(name, table, shape, self.block_size or arrays.chunk_paths(len(table))),
             dims=(*("time",) * time.ndim, *dims, "path"),

@@ -4,10 +4,13 @@ import math
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
+from dask.task_spec import DataNode
 
 from mcfarm import memory
 from mcfarm.farm import blocks
@@ -27,37 +30,51 @@ def chunk_paths(rows: int) -> int:
 
 
 def by_block(
-    name: str, observe: Callable[[range], Matrix], shape: tuple[int, ...], block_size: int
+    name: str, plan: Callable[[range], Matrix] | Delayed, shape: tuple[int, ...], block_size: int
 ) -> da.Array:
-    """Wrap `observe`, which returns [row, path] for a range of paths, as an array of a shape."""
+    """Wrap a plan as an array of a shape. It enters the graph once.
+
+    The plan returns [row, path] for a range of paths, or is the deferred task that builds one.
+    """
     blocks.check_count(shape[-1], block_size, "Ask for fewer paths, or use mcfarm.price.")
-    array = da.from_array(
-        _Source(observe, shape),
-        chunks=(*shape[:-1], block_size),
-        name=f"{name}-{uuid.uuid4().hex}",
-        meta=np.empty((0,) * len(shape)),
-        fancy=False,
-        inline_array=False,  # the plan enters the graph once
+    token, axes = uuid.uuid4().hex, tuple(range(len(shape)))
+    numbers = da.from_array(
+        _PathNumbers(shape[-1]), block_size, f"paths-{token}", meta=np.empty(0, int), asarray=False
     )
+    if not isinstance(plan, Delayed):
+        plan = Delayed(f"plan-{token}", {f"plan-{token}": DataNode(f"plan-{token}", plan)})
+    array = da.blockwise(
+        *(partial(_block, shape[:-1]), axes, numbers, axes[-1:], plan, None),
+        new_axes=dict(enumerate(shape[:-1])),
+        name=f"{name}-{token}",
+        meta=np.empty((0,) * len(shape)),
+    )
+    return guarded(array)
+
+
+def guarded(array: da.Array) -> da.Array:
+    """Return the same array, which now refuses to be loaded where it cannot fit."""
     return _Guarded(array.dask, array.name, array.chunks, meta=array._meta)
 
 
+def _block(shape: tuple[int, ...], paths: range, plan: Callable[[range], Matrix]) -> Any:
+    return plan(paths).reshape(*shape, len(paths))
+
+
 @dataclass(frozen=True)
-class _Source:
-    observe: Callable[[range], Matrix]
-    shape: tuple[int, ...]
-    dtype = np.dtype(np.float64)
+class _PathNumbers:
+    """An array to dask, whose blocks are ranges. Unlike dask's arange, its graph is built lazily."""
+
+    count: int
+    dtype = np.dtype(int)
+    ndim = 1
 
     @property
-    def ndim(self) -> int:
-        return len(self.shape)
+    def shape(self) -> tuple[int]:
+        return (self.count,)
 
-    def __getitem__(self, key: tuple[Any, ...]) -> Any:
-        *rows, paths = key
-        block = range(self.shape[-1])[paths]
-        if not isinstance(block, range) or block.step != 1 or not block:
-            raise IndexError("A path array is read in runs of consecutive paths.")
-        return self.observe(block).reshape(*self.shape[:-1], len(block))[(*rows, slice(None))]
+    def __getitem__(self, key: tuple[slice]) -> range:
+        return range(self.count)[key[0]]
 
 
 class _Guarded(da.Array):

@@ -8,9 +8,12 @@ import dask.base
 from dask.system import CPU_COUNT
 
 from mcfarm import checks
+from mcfarm.errors import InputError, SimulationError
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_CONNECT_SECONDS = 10
 
 
 @contextmanager
@@ -35,6 +38,21 @@ def local_cluster(workers: int | None = None, *, memory_limit: Any = "auto") -> 
         Client(cluster) as client,
     ):
         yield client
+
+
+def connect(address: str) -> "Client":
+    """Connect to a running scheduler, or say why that failed."""
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS)
+    except ValueError as error:
+        raise InputError(f"{address!r} is not an address like tcp://HOST:8786: {error}") from None
+    except OSError as error:
+        raise SimulationError(
+            f"No scheduler answered at {address} within {_CONNECT_SECONDS} s ({error}). Check the "
+            "address, and that the scheduler is running."
+        ) from None
 
 
 def current_client() -> Any:

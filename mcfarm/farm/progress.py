@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def path_bar(label: str, paths: int, *, shown: bool) -> Iterator[Callable[[int], None] | None]:
-    """Yield the function that advances a bar on standard error, or None if none is shown."""
-    if not shown:
+def path_bar(label: str | None, paths: int) -> Iterator[Callable[[float], None] | None]:
+    """Yield the function that advances a bar on standard error, or None if it has no label."""
+    if label is None:
         yield None
         return
     from rich import console, progress
@@ -15,7 +15,7 @@ def path_bar(label: str, paths: int, *, shown: bool) -> Iterator[Callable[[int],
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.TextColumn("{task.completed:,}/{task.total:,} paths"),
+        progress.TextColumn("{task.completed:,.0f}/{task.total:,} paths"),
         progress.TimeElapsedColumn(),
     )
     with progress.Progress(

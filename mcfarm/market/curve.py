@@ -59,6 +59,16 @@ class Curve(Value):
         """Build the curve of one continuously compounded rate."""
         return cls([1.0], [np.exp(-checks.number("rate", rate))], as_of=as_of)
 
+    @classmethod
+    def from_zero_rates(cls, times: Times, rates: Any, *, as_of: clock.Date | None = None) -> Self:
+        """Build the curve from continuously compounded ACT/365F zero rates at its pillars."""
+        ones = cls(times, np.ones(np.size(rates)), as_of=as_of)
+        rates = checks.array("rates", rates, ndim=1)
+        checks.refuse(
+            "rates", rates, np.abs(rates) >= 1, "Rates are decimals: write 2.5% as 0.025."
+        )
+        return ones.replace(discount_factors=np.exp(-rates * ones.times))
+
     @property
     def parameters(self) -> dict[str, float]:
         """The discount factor of each pillar after today."""

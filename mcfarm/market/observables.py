@@ -1,5 +1,6 @@
 """The one protocol between products and models: a table of what to observe on each path."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -13,14 +14,16 @@ from mcfarm.market.curve import Curves, accrual
 
 NUMERAIRE = -1.0  # an asset is this, or the maturity of a zero bond on the discount curve
 NO_STATE = -1
+NO_FACTOR = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Observables:
-    """Rows of the form: shift + state variable + sum of amount x asset / unit, at the row's time.
+    """Rows of the form: shift + state variable + sum of amount x factor x asset / unit, at one time.
 
     The numeraire, bonds, forward rates and deflated values are all such rows, so a model
     evaluates this one form and knows no product. Cash is the bond that matures at the row's time.
+    A factor is the value of an earlier row, of a time no later: that is how a fixing is remembered.
     """
 
     times: Vector  # [row]
@@ -30,6 +33,7 @@ class Observables:
     counts: IntVector  # [row], how many of the terms belong to it
     assets: Vector  # [term]
     amounts: Vector  # [term]
+    factors: IntVector  # [term], a row, or NO_FACTOR for 1
 
     def __len__(self) -> int:
         return len(self.times)
@@ -40,9 +44,21 @@ class Observables:
         return np.append(0, np.cumsum(self.counts))
 
     @property
+    def reach(self) -> float:
+        """The longest bond in the table."""
+        return float(max(self.units.max(initial=0.0), self.assets.max(initial=0.0)))
+
+    @property
     def owners(self) -> IntVector:
         """[term]: the row of each term."""
         return np.repeat(np.arange(len(self)), self.counts)
+
+    def portfolio(self, row: int) -> tuple[Vector, Vector]:
+        """Return one row's assets and amounts, with one amount for each asset."""
+        terms = slice(*self.offsets[row : row + 2])
+        seconds = np.rint(self.assets[terms] * clock.SECONDS_A_YEAR)
+        _, first, asset = np.unique(seconds, return_index=True, return_inverse=True)
+        return self.assets[terms][first], np.bincount(asset, self.amounts[terms])
 
     @classmethod
     def portfolios(
@@ -62,23 +78,29 @@ class Observables:
         terms = np.broadcast_shapes(np.shape(assets), np.shape(amounts))
         shape = np.broadcast_shapes(terms[:-1], *map(np.shape, (times, units, shifts, states)))
 
-        def flat(values: ArrayLike, *last: int, kind: type = float) -> Vector:
-            return np.broadcast_to(values, shape + last).astype(kind).ravel()
+        def flat(values: ArrayLike, *last: int) -> Vector:
+            return np.broadcast_to(values, shape + last).astype(float).ravel()
 
         return cls(
             times=flat(times),
             units=flat(units),
             shifts=flat(shifts),
             states=np.asarray(flat(states), dtype=np.int64),
-            counts=np.full(np.prod(shape, dtype=int), terms[-1]),
+            counts=np.full(math.prod(shape), terms[-1]),
             assets=flat(assets, terms[-1]),
             amounts=flat(amounts, terms[-1]),
+            factors=np.full(math.prod(shape) * terms[-1], NO_FACTOR),
         )
 
     @classmethod
     def numeraire(cls, times: Vector) -> Self:
         """N(t)."""
         return cls.portfolios(times, [NUMERAIRE], [1.0], units=times)
+
+    @classmethod
+    def deflators(cls, times: Vector, maturities: Vector | None = None) -> Self:
+        """1 / N(t) or, given maturities, P(t, T) / N(t)."""
+        return cls.portfolios(times, (times if maturities is None else maturities)[:, None], [1.0])
 
     @classmethod
     def bonds(cls, times: Vector, maturities: Vector) -> Self:
@@ -108,5 +130,14 @@ class Observables:
 
     @classmethod
     def joined(cls, parts: Sequence["Observables"]) -> Self:
-        """Put tables one below the other."""
+        """Put tables one below the other. Factors keep their numbers."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """An option as a model sees it: rights to portfolios of bonds, in the order of their times."""
+
+    values: Observables  # what each right would take
+    exclusive: bool  # whether taking one ends the others
+    binary: Vector | None  # if given, a right with a positive value pays one unit at this time

@@ -11,7 +11,7 @@ from mcfarm.clock import Time
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Vector
 
-_MOST_PERIODS = 100_000
+_MOST_PERIODS = 5_000
 
 
 def single(start: Time, end: Time, as_of: datetime.date | None) -> Vector:

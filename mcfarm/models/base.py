@@ -11,8 +11,9 @@ from mcfarm import checks, clock
 from mcfarm.clock import Times
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Cube, OutMatrix, Vector
+from mcfarm.kernels.splines import Splines
 from mcfarm.market.curve import Curves
-from mcfarm.market.observables import Observables
+from mcfarm.market.observables import Choices, Observables
 from mcfarm.models.cube import CubeLayout
 from mcfarm.models.paths import PathPlan, Paths
 from mcfarm.values import Value
@@ -39,8 +40,19 @@ class Model(Value, ABC):
         """Add to the user's times those at which the model has to stop."""
         return times
 
-    def check_reach(self, subject: str, observables: Observables) -> None:
-        """Refuse observables that depend on bonds which the model does not have."""
+    def check_reach(self, subject: str, maturity: float) -> None:
+        """Refuse what depends on a longer bond than the model has."""
+
+    def risk_neutral(self) -> "Model":
+        """Return the same model under the measure whose numeraire is the bank account."""
+        return self
+
+    def continuation(self, choices: Choices, times: Vector) -> Splines | None:
+        """Return the value of the choices after each time, as a function of state variable 0.
+
+        A model with more state than that returns None, and the values are found by regression.
+        """
+        return None
 
     def forwards(self, times: Vector, tenor: Vector) -> Observables:
         """Return the rows [time, period] of a tenor's forward rates."""

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mcfarm.kernels.jit import IntVector, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import IntMatrix, IntVector, Matrix, OutMatrix, Vector, kernel
 from mcfarm.kernels.lanes import LANES, fma, load, spread, store
 
 Assignment = tuple[int, Iterable[tuple[int, float]]]  # row = the sum of weight x source row
@@ -33,6 +33,12 @@ class Recurrence:
             offsets.append(len(sources))
         indices = (np.array(values, dtype=np.int64) for values in (targets, offsets, sources))
         return cls(next(indices), next(indices), next(indices), np.array(weights, dtype=float))
+
+    @classmethod
+    def dense(cls, targets: IntVector, sources: IntMatrix, weights: Matrix) -> Self:
+        """Pack sources and weights [assignment, term], leaving out weights of zero."""
+        used = weights != 0
+        return cls(targets, np.append(0, np.cumsum(used.sum(axis=1))), sources[used], weights[used])
 
     def apply(self, rows: OutMatrix, paths: int) -> None:
         """Run the assignments on the first `paths` columns of rows[row, path]."""

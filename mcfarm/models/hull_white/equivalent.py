@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.market.piecewise import Piecewise
 from mcfarm.models.hull_white.process import Process
-from mcfarm.models.piecewise import Piecewise
 from mcfarm.models.volatility import Volatility
 
 

@@ -9,16 +9,18 @@ import xarray as xr
 from mcfarm import checks, clock
 from mcfarm.clock import Times
 from mcfarm.kernels.jit import Vector
+from mcfarm.kernels.splines import Splines
+from mcfarm.market import piecewise
 from mcfarm.market.curve import Curve, Curves
-from mcfarm.market.observables import Observables
-from mcfarm.models import piecewise
+from mcfarm.market.observables import Choices, Observables
+from mcfarm.market.piecewise import Piecewise
 from mcfarm.models.base import Model
+from mcfarm.models.hull_white import induction
 from mcfarm.models.hull_white.equivalent import HullWhiteVolatility
 from mcfarm.models.hull_white.exercise import exercise_probabilities
 from mcfarm.models.hull_white.plan import HullWhitePlan
 from mcfarm.models.hull_white.process import Process
 from mcfarm.models.lmm.model import LiborMarketModel, Measure
-from mcfarm.models.piecewise import Piecewise
 from mcfarm.values import plain
 
 
@@ -75,17 +77,14 @@ class HullWhite(Model):
     def bond_variance(self, time: Times, maturity: Times) -> Any:
         """Return the variance of log P(time, maturity), seen from today."""
         time, maturity = self._span(time, maturity)
-        duration = self._process.transition(time, maturity).duration
+        duration = self._process.duration(time, maturity)
         return plain(duration**2 * self._process.transition(0.0, time).xx)
 
     def bond(self, time: Times, maturity: Times, *, short_rate: Any) -> Any:
         """Return P(time, maturity) given r(time)."""
         time, maturity = self._span(time, maturity)
         x = checks.array("short_rate", short_rate) - self._mean_short_rate(time)
-        duration = self._process.transition(time, maturity).duration
-        past, curve = self._process.transition(0.0, time), self.curves.discount
-        level = curve.log_discount(maturity) - curve.log_discount(time)
-        return plain(np.exp(level - duration * (x + past.xy + duration * past.xx / 2)))
+        return plain(self._process.bonds(self.curves.discount, time, maturity, x))
 
     def theta(self, time: Times) -> Any:
         """Return theta(t) = a(t) f(0, t) + Var r(t), between the curve's pillars.
@@ -150,6 +149,10 @@ class HullWhite(Model):
     def plan(self, grid: Vector, observables: Observables) -> HullWhitePlan:
         """Precompute the steps, the bridges and each observable's exponentials."""
         return HullWhitePlan.of(self._process, self.curves.discount, grid, observables)
+
+    def continuation(self, choices: Choices, times: Vector) -> Splines:
+        """Roll the option back on a grid of x."""
+        return induction.continuation(self._process, self.curves.discount, choices, times)
 
     def states(self, times: Vector) -> dict[str, Observables]:
         """Offer the short rate: x plus its mean."""

@@ -1,20 +1,31 @@
 """Hull-White paths: exact steps and bridges of (x, y), and observables as sums of exponentials."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcfarm.kernels.elementary import exp
-from mcfarm.kernels.jit import IntMatrix, Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, kernel, records, table
 from mcfarm.kernels.lanes import LANES, fma, load, spread, store
 from mcfarm.market.curve import Curve
-from mcfarm.market.observables import NO_STATE, NUMERAIRE, Observables
-from mcfarm.models.hull_white.process import Process, cholesky
+from mcfarm.market.observables import NO_FACTOR, NO_STATE, NUMERAIRE, Observables
+from mcfarm.models.hull_white import series
+from mcfarm.models.hull_white.process import Process, Transition, cholesky
 from mcfarm.models.paths import PathPlan
 from mcfarm.sampling.lattice import Lattice
-from mcfarm.sampling.recurrence import Assignment, Recurrence
+from mcfarm.sampling.recurrence import Recurrence
+
+_ROW = np.dtype([("node", "i8"), ("state", "i8"), ("shift", "f8"), ("first", "i8"), ("end", "i8")])
+# amount exp(level + on_x x + on_y y), times an earlier row or a power series in x if it names one
+_TERM = np.dtype(
+    [(name, "f8") for name in ("amount", "level", "on_x", "on_y")]
+    + [("factor", "i8"), ("series", "i8")]
+)
+_NO_SERIES = -1
+Rows = Annotated[NDArray[Any], records(_ROW)]
+Terms = Annotated[NDArray[Any], records(_TERM)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +33,9 @@ class HullWhitePlan(PathPlan):
     """Node n's normals, in rows 2n and 2n + 1, are overwritten by its x and y."""
 
     stepping: Recurrence
-    rows: IntMatrix  # [row, (node, state, first term, end of terms)]
-    shifts: Vector  # [row]
-    terms: Matrix  # [term, (amount, level, on x, on y)]: amount exp(level + on_x x + on_y y)
+    rows: Rows
+    terms: Terms
+    coefficients: Matrix  # [series, power of x]
 
     EXPLOSION = (
         "the numeraire or a bond overflowed. Lower the volatility (0.01 is 100 bp a year), raise "
@@ -35,64 +46,92 @@ class HullWhitePlan(PathPlan):
     def of(cls, process: Process, curve: Curve, grid: Vector, wanted: Observables) -> Self:
         """Plan the observables on a grid."""
         lattice, nodes = Lattice.through(grid, wanted.times)
-        owners, offsets = wanted.owners, wanted.offsets
-        assets, variances = _log_deflated(process, curve, wanted.times[owners], wanted.assets)
-        units, unit_variances = _log_deflated(process, curve, wanted.times, wanted.units)
+        past = process.transition(0.0, wanted.times)
+        owners, terms, log_variance = _terms(process, curve, past, wanted)
+        owners, terms, coefficients = _with_series(owners, terms, np.sqrt(past.xx))
+        ends = np.cumsum(np.bincount(owners, minlength=len(wanted)))
+        columns = {"state": wanted.states, "shift": wanted.shifts, "end": ends}
         return cls(
             lattice=lattice,
             factors=2,
             leading=1,
             times=wanted.times,
-            work=4 * (lattice.steps + len(lattice.left)) + len(owners) + len(wanted),
-            log_variance=max(variances.max(initial=0.0), unit_variances.max(initial=0.0)),
-            stepping=Recurrence.of([*_steps(process, lattice), *_bridges(process, lattice)]),
-            rows=np.column_stack([nodes, wanted.states, offsets[:-1], offsets[1:]]),
-            shifts=wanted.shifts,
-            terms=np.column_stack([wanted.amounts, assets - units[owners]]),
+            work=4 * (lattice.steps + len(lattice.left)) + len(terms) + len(wanted),
+            log_variance=log_variance,
+            stepping=_stepping(process, lattice),
+            rows=table(_ROW, node=nodes, first=np.append(0, ends[:-1]), **columns),
+            terms=terms,
+            coefficients=coefficients,
         )
 
     def observe(self, normals: OutMatrix, paths: int, out: OutMatrix, first: int) -> Vector:
         """Step, then evaluate."""
         health = np.zeros((1, paths))
         self.stepping.apply(normals, paths)
-        _observe(normals, self.rows, self.shifts, self.terms, out, first, health)
+        _observe(normals, self.rows, self.terms, self.coefficients, out, first, health)
         return health[0]
 
 
-def _log_deflated(
-    process: Process, curve: Curve, times: Vector, assets: Vector
-) -> tuple[Matrix, Vector]:
-    """Return [asset, (level, on x, on y)] of log(asset / N), and its variance.
+def _terms(
+    process: Process, curve: Curve, past: Transition, wanted: Observables
+) -> tuple[IntVector, Terms, float]:
+    """Return each term's row, the terms, and the largest variance of a deflated bond's log.
 
     log(P(t, T) / N(t)) = log P(0, T) - Var(B x + y) / 2 - B x - y, with B = B(t, T).
     """
-    bond = assets != NUMERAIRE
-    maturities = np.where(bond, assets, 0.0)
-    on_x, on_y = -process.transition(times, maturities).duration, -1.0 * bond
-    variance = process.transition(0.0, times).variance(on_x, on_y)
-    return np.column_stack([curve.log_discount(maturities) - variance / 2, on_x, on_y]), variance
+
+    def log_deflated(rows: Any, assets: Vector) -> tuple[Vector, Vector, Vector, float]:
+        bond = assets != NUMERAIRE
+        maturities = np.where(bond, assets, 0.0)
+        duration = process.duration(wanted.times[rows], maturities)
+        variance = duration * (duration * past.xx[rows] + 2 * past.xy[rows]) + bond * past.yy[rows]
+        level = curve.log_discount(maturities) - variance / 2
+        return level, -duration, -1.0 * bond, variance.max(initial=0.0)
+
+    owners = wanted.owners
+    *above, variance = log_deflated(owners, wanted.assets)
+    *below, unit_variance = log_deflated(slice(None), wanted.units)
+    level, on_x, on_y = (asset - unit[owners] for asset, unit in zip(above, below, strict=True))
+    columns = {"amount": wanted.amounts, "factor": wanted.factors, "series": _NO_SERIES}
+    terms = table(_TERM, level=level, on_x=on_x, on_y=on_y, **columns)
+    return owners, terms, max(variance, unit_variance)
 
 
-def _assign(node: int, weights: dict[int, Matrix]) -> Iterator[Assignment]:
-    """Set a node to the sum of weights[source] @ source. y goes first, as it needs x's normal."""
-    for variable in (1, 0):
-        terms = [
-            (2 * source + other, matrix[variable, other])
-            for source, matrix in weights.items()
-            for other in (0, 1)
-            if matrix[variable, other]
-        ]
-        yield 2 * node + variable, terms
+def _with_series(
+    owners: IntVector, terms: Terms, deviations: Vector
+) -> tuple[IntVector, Terms, Matrix]:
+    """Replace undeflated bonds by power series, where a row has many."""
+    plain = np.flatnonzero((terms["factor"] == NO_FACTOR) & (terms["on_y"] == 0))
+    amounts, levels, on_x = (terms[name][plain] for name in ("amount", "level", "on_x"))
+    with np.errstate(over="ignore"):
+        weights = amounts * np.exp(levels)
+    taken, rows, centres, coefficients = series.gather(owners[plain], weights, on_x, deviations)
+    columns = {"amount": 1.0, "level": 0.0, "on_y": 0.0, "factor": NO_FACTOR}
+    gathered = table(_TERM, on_x=centres, series=np.arange(len(rows)), **columns)
+    kept = np.delete(np.arange(len(terms)), plain[taken])
+    owners, terms = np.append(owners[kept], rows), np.append(terms[kept], gathered)
+    order = np.argsort(owners, kind="stable")
+    return owners[order], terms[order], coefficients
 
 
-def _steps(process: Process, lattice: Lattice) -> Iterator[Assignment]:
-    yield from _assign(0, {})
-    steps = process.transition(lattice.grid[: lattice.steps], lattice.grid[1 : lattice.steps + 1])
-    for node, (mean, root) in enumerate(zip(steps.mean, steps.root, strict=True), start=1):
-        yield from _assign(node, {node - 1: mean, node: root})
+def _stepping(process: Process, lattice: Lattice) -> Recurrence:
+    """Set each node to matrices times its left neighbour, its right one and its own normals."""
+    count = lattice.steps
+    steps = process.transition(lattice.grid[:count], lattice.grid[1 : count + 1])
+    on_grid = np.concatenate([steps.mean, np.zeros_like(steps.mean), steps.root], axis=-1)
+    weights = np.concatenate([np.zeros((1, 2, 6)), on_grid, _bridges(process, lattice)])
+    nodes = np.append(np.arange(count + 1), lattice.bridge_nodes)
+    left = np.append(np.arange(-1, count), lattice.left)
+    right = np.append(np.arange(count + 1), lattice.right)
+    sources = 2 * np.column_stack([left, right, nodes]).repeat(2, axis=1) + [0, 1] * 3
+    # y goes first, as it needs the normal that x overwrites.
+    targets = 2 * nodes[:, None] + [1, 0]
+    return Recurrence.dense(
+        targets.ravel(), sources.repeat(2, axis=0), weights[:, ::-1].reshape(-1, 6)
+    )
 
 
-def _bridges(process: Process, lattice: Lattice) -> Iterator[Assignment]:
+def _bridges(process: Process, lattice: Lattice) -> Matrix:
     """Condition each bridge node on its neighbours, in square-root form since sigma may be 0."""
     nodes, times = lattice.bridge_nodes, lattice.times
     before = process.transition(times[lattice.left], times[nodes])
@@ -106,30 +145,36 @@ def _bridges(process: Process, lattice: Lattice) -> Iterator[Assignment]:
     on_left = before.mean - gain @ after.mean @ before.mean
     x, y = (middle - gain @ right).swapaxes(0, 1)
     root = cholesky((x * x).sum(-1), (x * y).sum(-1), (y * y).sum(-1))
-    for n, node in enumerate(nodes):
-        weights = {lattice.left[n]: on_left[n], lattice.right[n]: gain[n], node: root[n]}
-        yield from _assign(node, weights)
+    return np.concatenate([on_left, gain, root], axis=-1)
 
 
 @kernel
 def _observe(
     states: Matrix,
-    rows: IntMatrix,
-    shifts: Vector,
-    terms: Matrix,
+    rows: Rows,
+    terms: Terms,
+    coefficients: Matrix,
     out: OutMatrix,
     first: int,
     health: OutMatrix,
 ) -> None:
-    for row in range(len(shifts)):
-        place, state, begin, end = 2 * rows[row, 0], rows[row, 1], rows[row, 2], rows[row, 3]
+    for place in range(len(rows)):
+        row = rows[place]
         for column in range(0, health.shape[1], LANES):
-            x, y = load(states, place, column), load(states, place + 1, column)
-            value = spread(shifts[row])
-            if state != NO_STATE:
-                value += load(states, place + state, column)
-            for term in range(begin, end):
-                exponent = fma(terms[term, 2], x, fma(terms[term, 3], y, terms[term, 1]))
-                value = fma(terms[term, 0], exp(exponent), value)
-            store(out, row, first + column, value)
+            x, y = load(states, 2 * row.node, column), load(states, 2 * row.node + 1, column)
+            value = spread(row.shift)
+            if row.state != NO_STATE:
+                value += load(states, 2 * row.node + row.state, column)
+            for index in range(row.first, row.end):
+                term = terms[index]
+                part = exp(fma(term.on_x, x, fma(term.on_y, y, term.level)))
+                if term.factor != NO_FACTOR:
+                    part *= load(out, term.factor, first + column)
+                if term.series != _NO_SERIES:
+                    total = spread(0.0)
+                    for power in range(series.DEGREE, -1, -1):
+                        total = fma(total, x, coefficients[term.series, power])
+                    part *= total
+                value = fma(term.amount, part, value)
+            store(out, place, first + column, value)
             store(health, 0, column, fma(value, 0.0, load(health, 0, column)))

@@ -3,6 +3,7 @@
 import datetime
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy.special import exprel
 from mcfarm import checks, clock
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Cube, Vector
-from mcfarm.models.piecewise import pieces
+from mcfarm.market.curve import Curve
+from mcfarm.market.piecewise import pieces
 
 # The series of (1 - 2 exprel(-z) + exprel(-2z)) / z^2, which cancels badly near z = 0.
 _SERIES = [(-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in range(24)]
@@ -72,6 +74,26 @@ class Process:
         a_piece, sigma_piece = (clock.interval_of(s, starts) for s in (a_starts, sigma_starts))
         return cls(starts, a[a_piece], sigma[sigma_piece])
 
+    def duration(self, start: ArrayLike, end: ArrayLike) -> Vector:
+        """Return B(start, end) alone, which is much cheaper than the whole transition."""
+        new = np.append(True, np.diff(self.reversions) != 0)
+        duration, decay = 0.0, 1.0
+        for (low, high), a in zip(
+            pairwise([*self.starts[new], np.inf]), self.reversions[new], strict=True
+        ):
+            h = np.maximum(np.minimum(end, high) - np.maximum(start, low), 0.0)
+            with np.errstate(over="ignore", invalid="ignore"):
+                change = np.expm1(-a * h)
+                duration = duration + decay * (h if abs(a) < 1e-200 else change / -a)
+                decay = decay * (1 + change)
+        return self._finite(np.asarray(duration))
+
+    def bonds(self, curve: Curve, time: ArrayLike, maturity: ArrayLike, x: ArrayLike) -> Vector:
+        """Return P(time, maturity) given x(time)."""
+        duration, past = self.duration(time, maturity), self.transition(0.0, time)
+        level = curve.log_discount(maturity) - curve.log_discount(time)
+        return np.exp(level - duration * (past.xy + duration * past.xx / 2 + x))
+
     def transition(self, start: ArrayLike, end: ArrayLike) -> Transition:
         """Compose the exact transitions of the pieces between arrays of times."""
         shape = np.broadcast_shapes(np.shape(start), np.shape(end))
@@ -87,12 +109,16 @@ class Process:
                 xy = e * (xy + b * xx) + (sigma * b) ** 2 / 2
                 xx = e**2 * xx + sigma**2 * h * exprel(-2 * a * h)
                 duration, decay = duration + decay * b, decay * e
-        if not np.isfinite(xx + yy + duration).all():
+        self._finite(xx + yy + duration)
+        return Transition(decay, duration, xx, xy, yy)
+
+    def _finite(self, values: Vector) -> Vector:
+        if not np.isfinite(values).all():
             raise InputError(
                 f"With mean_reversion {self.reversions.min():g} and volatility "
                 f"{self.sigmas.max():g}, the variance overflows. Both are decimals: 0.01 is 1%."
             )
-        return Transition(decay, duration, xx, xy, yy)
+        return values
 
 
 def _squared_duration(z: Vector) -> Vector:

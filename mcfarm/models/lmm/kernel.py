@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mcfarm.kernels.elementary import exp
 from mcfarm.kernels.jit import Cube, Matrix, OutMatrix, inline, kernel, records
 from mcfarm.kernels.lanes import LANES, Lanes, fma, load, spread, store, where
-from mcfarm.market.observables import NO_STATE
+from mcfarm.market.observables import NO_FACTOR, NO_STATE
 
 WIDTH = 4 * LANES  # paths stepped together, so that their forwards stay in the fastest cache
 
@@ -23,6 +23,7 @@ MOVE = np.dtype(
         ("step", "i8"),  # whose loadings it uses
         ("length", "f8"),
         ("live", "i8"),  # the first period that is not fixed during the move
+        ("end", "i8"),  # the period after the last that it steps
         ("on_grid", "?"),  # if not, later moves do not start from it
         ("fixes", "?"),  # it ends where period `live` starts
         ("reach", "i8"),  # the last tenor date whose bond its rows need; 0 if they need none
@@ -36,9 +37,12 @@ ROW = np.dtype(
     [("place", "i8"), ("state", "i8"), ("shift", "f8"), ("first_asset", "i8"), ("end_asset", "i8")],
     align=True,
 )
-# An asset is (level + slope L[period]) x the bond at the end of the period, or level x N.
-# In the running period, it is also multiplied by 1 + tilt x `_TILT`.
-ASSET = np.dtype([("period", "i8"), ("level", "f8"), ("slope", "f8"), ("tilt", "f8")], align=True)
+# An asset is (level + slope L[period]) x the bond at the end of the period, or level x N. In the
+# running period, (tilt + tilt_slope L[period]) x `_TILT` joins the bracket.
+ASSET = np.dtype(
+    [("period", "i8"), ("factor", "i8")]
+    + [(name, "f8") for name in ("level", "slope", "tilt", "tilt_slope")]
+)
 NUMERAIRE_PERIOD = -1
 
 Periods = Annotated[NDArray[Any], records(PERIOD)]
@@ -97,7 +101,7 @@ def run(
                 loading = loadings[move.step]
                 _changes(source, periods, loading, move, sums, changes, spot, lognormal, correcting)
                 target = state if correcting == corrected else between
-                _apply(forwards, changes, target, periods, move.live, lognormal)
+                _apply(forwards, changes, target, periods, move, lognormal)
             running = move.live - 1
             if move.fixes:
                 running += 1
@@ -107,7 +111,7 @@ def run(
             for index in range(move.first_row, move.end_row):
                 row = rows[index]
                 for lane in range(0, WIDTH, LANES):
-                    value = _observe(row, assets, state, bonds, carried, lane)
+                    value = _observe(row, assets, state, bonds, carried, out, first + tile, lane)
                     store(out, row.place, first + tile + lane, value)
                     store(health, 0, tile + lane, fma(value, 0.0, load(health, 0, tile + lane)))
 
@@ -130,8 +134,8 @@ def _changes(
     measure, and with minus the sum over j > i under the terminal one. The bracket is a running
     sum, which starts as dW. The corrector takes the mean of this change and the predictor's.
     """
-    for count in range(len(periods) - move.live):
-        i = move.live + count if spot else len(periods) - 1 - count
+    for count in range(move.end - move.live):
+        i = move.live + count if spot else move.end - 1 - count
         loading, accrual = loadings[i], periods[i].accrual
         scale = (move.length if spot else -move.length) * accrual
         # weight = scale (forward + displacement) / (1 + accrual forward), or with 1 above if normal
@@ -155,10 +159,10 @@ def _changes(
 
 @inline
 def _apply(
-    old: Matrix, changes: Matrix, new: OutMatrix, periods: Periods, live: int, lognormal: bool
+    old: Matrix, changes: Matrix, new: OutMatrix, periods: Periods, move: Any, lognormal: bool
 ) -> None:
     """Move the live forwards. In a loop of its own, the processor overlaps several exps."""
-    for i in range(live, len(periods)):
+    for i in range(move.live, move.end):
         shift, lowest = periods[i].displacement, -1 / periods[i].accrual
         for lane in range(0, WIDTH, LANES):
             forward, change = load(old, i, lane), load(changes, i, lane)
@@ -208,7 +212,14 @@ def _discount(
 
 @inline
 def _observe(
-    row: Any, assets: Assets, forwards: Matrix, bonds: Matrix, carried: Matrix, lane: int
+    row: Any,
+    assets: Assets,
+    forwards: Matrix,
+    bonds: Matrix,
+    carried: Matrix,
+    out: Matrix,
+    column: int,
+    lane: int,
 ) -> Lanes:
     value = spread(row.shift)
     if row.state != NO_STATE:
@@ -216,7 +227,10 @@ def _observe(
     if row.end_asset > row.first_asset:
         total = spread(0.0)
         for term in range(row.first_asset + 1, row.end_asset):
-            total += _price(assets[term], forwards, bonds, carried, lane)
+            part = _price(assets[term], forwards, bonds, carried, lane)
+            if assets[term].factor != NO_FACTOR:
+                part *= load(out, assets[term].factor, column + lane)
+            total += part
         value += total / _price(assets[row.first_asset], forwards, bonds, carried, lane)
     return value
 
@@ -225,7 +239,8 @@ def _observe(
 def _price(asset: Any, forwards: Matrix, bonds: Matrix, carried: Matrix, lane: int) -> Lanes:
     if asset.period == NUMERAIRE_PERIOD:
         return asset.level * load(carried, _NUMERAIRE, lane)
-    part = fma(asset.slope, load(forwards, asset.period, lane), asset.level)
-    if asset.tilt:
-        part *= fma(asset.tilt, load(carried, _TILT, lane), 1.0)
+    forward = load(forwards, asset.period, lane)
+    part = fma(asset.slope, forward, asset.level)
+    if asset.tilt or asset.tilt_slope:
+        part = fma(fma(asset.tilt_slope, forward, asset.tilt), load(carried, _TILT, lane), part)
     return part * load(bonds, asset.period + 1, lane)

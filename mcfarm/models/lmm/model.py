@@ -114,10 +114,13 @@ class LiborMarketModel(Model):
             grid = clock.merged(grid, self.volatility.times)
         return grid
 
-    def check_reach(self, subject: str, observables: Observables) -> None:
+    def check_reach(self, subject: str, maturity: float) -> None:
         """Refuse bonds past the tenor."""
-        dates = np.concatenate([observables.times, observables.units, observables.assets])
-        self._check_within_tenor(f"{subject} runs", dates.max())
+        self._check_within_tenor(f"{subject} runs", maturity)
+
+    def risk_neutral(self) -> Self:
+        """Return the model under the spot measure."""
+        return self if self.measure == "spot" else self.replace(measure="spot")
 
     def plan(self, grid: Vector, observables: Observables) -> LmmPlan:
         """Precompute the loadings, and each observable in terms of the forwards."""

@@ -8,7 +8,7 @@ import numpy as np
 from mcfarm import clock
 from mcfarm.kernels.jit import Cube, IntVector, OutMatrix, Vector, table
 from mcfarm.kernels.lanes import aligned_empty
-from mcfarm.market.observables import NO_STATE, NUMERAIRE, Observables
+from mcfarm.market.observables import NO_FACTOR, NO_STATE, NUMERAIRE, Observables
 from mcfarm.models.lmm import kernel
 from mcfarm.models.paths import PathPlan
 from mcfarm.sampling.lattice import Lattice
@@ -61,9 +61,11 @@ class LmmPlan(PathPlan):
         )[:count]
         steps = grid[: lattice.steps + 1]
         loadings = np.ascontiguousarray(model.loadings(steps)[:, :count])
-        moves, order = _moves(lattice, tenor[: count + 1], nodes, reach)
+        moves, order = _moves(lattice, tenor[: count + 1], nodes, reach, wanted.states)
+        if model.measure == "terminal":
+            moves["end"] = count
         factors, corrected = loadings.shape[2], model.scheme == "predictor_corrector"
-        stepping = int((count - moves["live"]).sum()) * (1 + corrected) * (2 + factors // 3)
+        stepping = int((moves["end"] - moves["live"]).sum()) * (1 + corrected) * (2 + factors // 3)
         variances = np.einsum("s,spf->p", np.diff(steps), loadings**2)
         terminal = model.curves.discount.discount(tenor[-1]) if model.measure == "terminal" else 0.0
         return cls(
@@ -91,12 +93,12 @@ class LmmPlan(PathPlan):
             aligned_empty(rows, kernel.WIDTH)
             for rows in (count, count, count, count + 1, self.factors, kernel.CARRIED)
         )
+        out[self.today, first : first + paths] = self.today_values[:, None]
         self.brownian.apply(normals, paths)
         tables = self.periods, self.loadings, self.moves, self.rows, self.assets
         scratch = forwards, between, changes, bonds, sums, carried
         arguments = normals, *tables, *self.options, *scratch, out, first, health
         kernel.run(*arguments)
-        out[self.today, first : first + paths] = self.today_values[:, None]
         return health[0]
 
 
@@ -114,21 +116,28 @@ def _rows(
     model: "LiborMarketModel", wanted: Observables, later: Any
 ) -> tuple[kernel.Rows, kernel.Assets, IntVector]:
     """Put each row's unit before its terms. Also return the last tenor date that it needs."""
-    priced = wanted.counts > 0
-    starts = wanted.offsets[:-1][priced]
-    owners = np.insert(wanted.owners, starts, np.flatnonzero(priced))
-    assets = _assets(
-        model, wanted.times[owners], np.insert(wanted.assets, starts, wanted.units[priced])
-    )
-    for name in ("level", "slope"):
-        assets[name] *= np.insert(wanted.amounts, starts, 1.0)
-    ends = np.cumsum(wanted.counts + priced)
+    priced, owners = np.flatnonzero(wanted.counts), wanted.owners
+    terms = _assets(model, wanted.times[owners], wanted.assets)
+    # A row's bonds in one period are linear in the same few numbers, so they merge into one term.
+    slots = len(model.tenor) + 1
+    alone = wanted.factors != NO_FACTOR
+    keys = owners * slots + np.where(alone, slots - 1, terms["period"] + 1)
+    order = np.argsort(keys, kind="stable")
+    new = (np.diff(keys[order], prepend=-1) != 0) | alone[order]
+    merged, owners = terms[order[new]], owners[order[new]]
+    merged["factor"] = wanted.factors[order[new]]
+    for name in ("level", "slope", "tilt", "tilt_slope"):
+        merged[name] = np.bincount(np.cumsum(new) - 1, (terms[name] * wanted.amounts)[order])
+    starts = np.searchsorted(owners, priced)
+    assets = np.insert(merged, starts, _assets(model, wanted.times[priced], wanted.units[priced]))
+    owners = np.insert(owners, starts, priced)
+    ends = np.searchsorted(owners, np.arange(len(wanted)), side="right")
     rows = table(
         kernel.ROW,
         place=np.arange(len(wanted)),
         state=wanted.states,
         shift=wanted.shifts,
-        first_asset=ends - wanted.counts - priced,
+        first_asset=np.append(0, ends[:-1]),
         end_asset=ends,
     )
     reach = np.zeros(len(wanted), dtype=np.int64)
@@ -159,12 +168,14 @@ def _assets(model: "LiborMarketModel", times: Vector, assets: Vector) -> kernel.
         period=np.where(numeraire, kernel.NUMERAIRE_PERIOD, period),
         level=np.where(numeraire, 1.0, level),
         slope=level * rest,
-        tilt=tilt,
+        tilt=tilt * level,
+        tilt_slope=tilt * level * rest,
+        factor=NO_FACTOR,
     )
 
 
 def _moves(
-    lattice: Lattice, tenor: Vector, nodes: IntVector, reach: IntVector
+    lattice: Lattice, tenor: Vector, nodes: IntVector, reach: IntVector, states: IntVector
 ) -> tuple[kernel.Moves, IntVector]:
     """List the steps and the observed times between, in order; and the rows in that order."""
     visited = np.union1d(np.arange(1, lattice.steps + 1), nodes[nodes > 0])
@@ -174,7 +185,8 @@ def _moves(
     on_grid = visited < len(lattice.grid)
     order = np.argsort(lattice.times[nodes], kind="stable")
     row_times = lattice.times[nodes[order]]
-    node_reach = np.zeros(len(lattice.times), dtype=np.int64)
+    node_reach, needed = np.zeros((2, len(lattice.times)), dtype=np.int64)
+    np.maximum.at(needed, nodes, np.maximum(reach, states) + 1)
     np.maximum.at(node_reach, nodes, reach)
     moves = table(
         kernel.MOVE,
@@ -182,6 +194,7 @@ def _moves(
         step=steps,
         length=ends - lattice.grid[steps],
         live=live,
+        end=np.where(on_grid, len(tenor) - 1, np.clip(needed[visited], live, len(tenor) - 1)),
         on_grid=on_grid,
         fixes=on_grid & (clock.interval_of(tenor[:-1], ends) == live),
         reach=node_reach[visited],

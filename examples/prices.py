@@ -1,6 +1,6 @@
 """Price caps and swaptions on a million paths of each model, on a cluster of worker processes.
 
-Usage: demo.py [CURVE.csv], where the file has the columns time and discount_factor.
+Usage: prices.py [CURVE.csv], where the file has the columns time and discount_factor.
 """
 
 import sys

@@ -1,0 +1,115 @@
+"""The tasks behind exposures and XVAs: value a group of netting sets, and summarise them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from mcfarm.analytics.closeout import BATCH, Closeout, ResolvedBook, ResolvedSet, Trained
+from mcfarm.analytics.planner import Planner
+from mcfarm.farm import blocks, runner
+from mcfarm.farm.sketch import Sketch
+from mcfarm.farm.statistics import Moments
+from mcfarm.kernels.jit import Cube, Matrix, Vector
+from mcfarm.market.observables import Observables
+from mcfarm.models.paths import Paths
+from mcfarm.products.rows import Rows
+from mcfarm.sampling.draws import Sampler
+
+PROFILES = ("epe", "ene", "ee", "collateral")
+ADJUSTMENTS = ("cva", "dva", "fca", "fba")  # on EPE, ENE, EPE and ENE
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """A group's results. The first axis of the first three is (mean, standard error)."""
+
+    profiles: Cube  # [2, set, profile, date]
+    adjustments: Cube  # [2, set, adjustment]
+    changes: Matrix  # [2, adjustment]: those of the last set less those of the first
+    quantiles: Cube  # [set, date, level]
+
+
+def work(
+    book: ResolvedBook, sets: Sequence[ResolvedSet], weights: Cube, levels: Vector, paths: int
+) -> runner.Work:
+    """Describe one group's run. weights[set, adjustment, date] turn exposures into XVAs."""
+    plan = book.planned(partial(_Plan.of, book.planner, sets, weights, bool(len(levels))), sets)
+    cost = book.stepping_work + sum(each.work for each in sets)
+    finish = partial(_finish, len(sets), len(book.dates), levels)
+    return runner.Work(plan, book.planner.block_size(paths, cost), finish)
+
+
+@dataclass(frozen=True, eq=False)
+class _Summary:
+    moments: Moments
+    sketch: Sketch
+
+    def merge(self, other: Self) -> Self:
+        return type(self)(self.moments.merge(other.moments), self.sketch.merge(other.sketch))
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    paths: Paths
+    rows: int
+    deflators: slice
+    sets: list[Closeout]
+    weights: Cube
+    sampler: Sampler
+    sketched: bool
+
+    @classmethod
+    def of(
+        cls,
+        planner: Planner,
+        sets: Sequence[ResolvedSet],
+        weights: Cube,
+        sketched: bool,
+        trained: Trained,
+    ) -> Self:
+        rows = Rows()
+        deflators = rows.add(Observables.deflators(sets[0].dates))
+        closeouts = [Closeout.of(rows, each, trained) for each in sets]
+        paths = planner.paths(rows.table(), BATCH, averaged=True)
+        return cls(paths, len(rows), deflators, closeouts, weights, planner.sampler, sketched)
+
+    def __call__(self, paths: range) -> _Summary:
+        count, _, dates = self.weights.shape
+        sketch = Sketch.empty(count * dates * self.sketched)
+        batches = (self._batch(batch, sketch) for batch in blocks.split(paths, BATCH))
+        return _Summary(blocks.merged(batches, Moments.merge), sketch)
+
+    def _batch(self, paths: range, sketch: Sketch) -> Moments:
+        table = self.paths.observe(paths)[-self.rows :]
+        deflators = table[self.deflators]
+        count, size = len(self.sets), len(self.sets) * len(PROFILES) * len(deflators)
+        quantities = np.empty((size + (count + 1) * len(ADJUSTMENTS), len(paths)))
+        profiles = quantities[:size].reshape(count, len(PROFILES), *deflators.shape)
+        adjustments = quantities[size:].reshape(count + 1, len(ADJUSTMENTS), len(paths))
+        for closeout, (epe, ene, ee, held), weights, out in zip(
+            self.sets, profiles, self.weights, adjustments, strict=False
+        ):
+            values, held[:], _ = closeout(table)
+            values -= held
+            np.maximum(values, 0.0, out=ee)
+            np.multiply(ee, deflators, out=epe)
+            np.multiply(ee - values, deflators, out=ene)
+            out[0::2] = np.einsum("ad,dp->ap", weights[0::2], epe)
+            out[1::2] = np.einsum("ad,dp->ap", weights[1::2], ene)
+        adjustments[-1] = adjustments[-2] - adjustments[0]
+        if self.sketched:
+            sketch.add(profiles[:, PROFILES.index("ee")].reshape(-1, len(paths)))
+        return Moments.of(quantities, paths.start, self.sampler)
+
+
+def _finish(count: int, dates: int, levels: Vector, summary: _Summary) -> Estimates:
+    profiles, rest = np.split(
+        np.array(summary.moments.estimate()), [count * len(PROFILES) * dates], 1
+    )
+    adjustments = rest.reshape(2, count + 1, len(ADJUSTMENTS))
+    quantiles = summary.sketch.quantiles(levels).reshape(count, dates, len(levels))
+    profiles = profiles.reshape(2, count, len(PROFILES), dates)
+    return Estimates(profiles, adjustments[:, :-1], adjustments[:, -1], quantiles)

@@ -1,0 +1,93 @@
+"""Quantiles from histograms that merge in any order, in memory that does not grow with paths."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from mcfarm.kernels.jit import IntMatrix, IntVector, Matrix, Vector, kernel
+
+_BITS = 7
+_BINS = 2**_BITS  # in an octave; they are the leading bits of a number's mantissa
+_OCTAVES = 12  # below a row's largest value
+_ZERO, _SMALL, _FIRST = range(3)  # columns: zeros, values below the octaves, the first bin
+
+Counts = Annotated[NDArray[Any], types.Array(types.uint16, 2, "C")]
+
+
+@dataclass(eq=False)
+class Sketch:
+    """Histograms of several quantities that are never negative.
+
+    A quantile lies in the same bin as the sample's. So it is within 1/128 of it, relatively, or
+    within 1/2048 of the largest value if it is below that. A quantile of zero is exact.
+    """
+
+    counts: NDArray[Any]  # [quantity, column]
+    lowest: Vector  # [quantity]
+    highest: Vector
+    paths: int = 0
+
+    @classmethod
+    def empty(cls, quantities: int) -> Self:
+        """Start a sketch, to which at most 65,535 paths may be added before it is merged."""
+        counts = np.zeros((quantities, _FIRST + _OCTAVES * _BINS), dtype=np.uint16)
+        return cls(counts, np.full(quantities, np.inf), np.zeros(quantities))
+
+    def add(self, values: Matrix) -> None:
+        """Count values[quantity, path]."""
+        highest = np.maximum(self.highest, values.max(axis=1))
+        _shift(self.counts, _exponent(highest) - _exponent(self.highest))
+        self.lowest, self.highest = np.minimum(self.lowest, values.min(axis=1)), highest
+        self.paths += values.shape[1]
+        _count(np.ascontiguousarray(values).view(np.int64), _first_bin(highest), self.counts)
+
+    def merge(self, other: "Sketch") -> Self:
+        """Pool with the sketch of other paths."""
+        highest, paths = np.maximum(self.highest, other.highest), self.paths + other.paths
+        mine, theirs = (each.counts.astype(np.min_scalar_type(paths)) for each in (self, other))
+        for counts, each in ((mine, self), (theirs, other)):
+            _shift(counts, _exponent(highest) - _exponent(each.highest))
+        mine += theirs
+        return type(self)(mine, np.minimum(self.lowest, other.lowest), highest, paths)
+
+    def quantiles(self, levels: Vector) -> Matrix:
+        """Return [quantity, level], interpolating inside the bin."""
+        below = np.cumsum(self.counts, axis=1, dtype=np.int64)
+        rows, results = np.arange(len(below)), np.empty((len(below), len(levels)))
+        for place, rank in enumerate(np.multiply(levels, self.paths)):
+            column = (below < rank).sum(axis=1)
+            share = 1 - (below[rows, column] - rank) / self.counts[rows, column]
+            first = _first_bin(self.highest) + column - _FIRST
+            low, high = ((np.maximum(first + n, 0) << 52 - _BITS).view(np.float64) for n in (0, 1))
+            low = np.where(column < _FIRST, 0.0, low)
+            results[:, place] = np.where(column == _ZERO, 0.0, low + share * (high - low))
+        return np.clip(results, self.lowest[:, None], self.highest[:, None])
+
+
+def _exponent(values: Vector) -> IntVector:
+    return np.abs(values).view(np.int64) >> 52
+
+
+def _first_bin(highest: Vector) -> IntVector:
+    return (_exponent(highest) + 1 - _OCTAVES) * _BINS
+
+
+def _shift(counts: NDArray[Any], octaves: IntVector) -> None:
+    """Slide each row's bins up by some octaves, and count those that drop out as small."""
+    octaves = np.minimum(octaves, _OCTAVES)
+    for shift in np.unique(octaves[octaves > 0]):
+        rows, dropped = np.flatnonzero(octaves == shift), shift * _BINS
+        bins = counts[rows, _FIRST:]
+        counts[rows, _SMALL] += bins[:, :dropped].sum(axis=1, dtype=counts.dtype)
+        counts[rows, _FIRST:-dropped], counts[rows, -dropped:] = bins[:, dropped:], 0
+
+
+@kernel
+def _count(bits: IntMatrix, first_bins: IntVector, counts: Counts) -> None:
+    for row in range(bits.shape[0]):
+        for path in range(bits.shape[1]):
+            column = max((bits[row, path] >> 52 - _BITS) - first_bins[row] + _FIRST, _SMALL)
+            counts[row, column if bits[row, path] > 0 else _ZERO] += 1

@@ -1,0 +1,1 @@
+"""Job files: reading them and their tables, running them, and writing their results."""

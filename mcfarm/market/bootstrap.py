@@ -1,0 +1,169 @@
+"""Curves from market quotes, solved by QuantLib."""
+
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import QuantLib as ql
+
+from mcfarm import checks, clock
+from mcfarm.errors import InputError
+from mcfarm.market import conventions
+from mcfarm.market.credit import Credit
+from mcfarm.market.curve import Curve, Curves
+from mcfarm.market.indices import Index, business_days, day_count_name
+from mcfarm.market.market import Market
+from mcfarm.market.piecewise import Piecewise
+
+INSTRUMENTS = ("deposit", "ois", "swap")
+_ACT_365 = ql.Actual365Fixed()
+_SETTINGS = threading.Lock()
+
+
+def bootstrap(
+    quotes: Iterable[tuple[str, str, float]],
+    *,
+    index: str | Index,
+    as_of: clock.Date,
+    discount_curve: Curve | None = None,
+    fixed_frequency: str = "1Y",
+    fixed_day_count: str | None = None,
+    roll: str = "modified_following",
+    spot_lag: int | None = None,
+) -> Curve:
+    """Return the index's curve that reprices (instrument, tenor, rate) quotes.
+
+    Args:
+        quotes: Each instrument is "deposit", "ois" (of an overnight index) or "swap".
+        index: The index, or a built-in one's name. It brings the calendar and the day count.
+        as_of: Today.
+        discount_curve: Discounts the swaps. By default, the curve that is being built does.
+        fixed_frequency: Of the fixed legs.
+        fixed_day_count: By default the index's for an OIS, and 30E/360 for a swap.
+        roll: How dates move off holidays.
+        spot_lag: Business days to the start: by default the index's fixing lag, or 2 for an
+            overnight index other than SONIA. A 1D deposit starts today.
+
+    >>> quotes = [("deposit", "6M", 0.021), ("swap", "2Y", 0.022), ("swap", "10Y", 0.027)]
+    >>> round(bootstrap(quotes, index="EURIBOR-6M", as_of="2026-01-15").discount(10), 4)
+    0.7652
+    """
+    index = index if isinstance(index, Index) else Market().index(index)
+    today = clock.to_date("as_of", as_of)
+    if spot_lag is None:
+        spot_lag = 2 if index.overnight and index.name != "SONIA" else index.fixing_lag
+    lag, calendar = business_days("spot_lag", spot_lag), conventions.calendar(index.calendar)
+    rolled = conventions.ROLLS[conventions.spelled("roll", roll, conventions.ROLLS)]
+    frequency = ql.Period(conventions.period_name("fixed_frequency", fixed_frequency)).frequency()
+    fixed_day_count = fixed_day_count or (index.day_count if index.overnight else "30E/360")
+    fixed_days = conventions.DAY_COUNTS[day_count_name("fixed_day_count", fixed_day_count)]
+    days, money = conventions.DAY_COUNTS[index.day_count], ql.Currency()
+    name = f"mcfarm {index.name}"  # apart from any history that the user has given QuantLib
+
+    def helper(instrument: str, tenor: str, rate: float, discount: Any) -> Any:
+        if instrument == "deposit":
+            start = 0 if tenor == "1D" else lag
+            roll = rolled if tenor[-1] in "MY" else ql.Following
+            return ql.DepositRateHelper(rate, ql.Period(tenor), start, calendar, roll, False, days)
+        if (instrument == "ois") != index.overnight:
+            raise InputError(
+                f"The {tenor} {instrument} does not suit {index.name}: an overnight index has "
+                "ois quotes, and a term index has swap quotes."
+            )
+        if index.overnight:
+            overnight = ql.OvernightIndex(name, 0, money, calendar, days)
+            return ql.OISRateHelper(
+                *(lag, ql.Period(tenor), rate, overnight, discount, True),
+                paymentConvention=rolled,
+                paymentFrequency=frequency,
+                endOfMonth=False,
+                convention=rolled,
+                fixedDayCount=fixed_days,
+            )
+        terms = ql.Period(index.tenor), index.fixing_lag, money, calendar, rolled, False, days
+        return ql.SwapRateHelper(
+            *(rate, ql.Period(tenor), calendar, frequency, rolled, fixed_days),
+            *(ql.IborIndex(name, *terms), ql.QuoteHandle(), ql.Period(0, ql.Days), discount, lag),
+            *(ql.Pillar.LastRelevantDate, ql.Date(), False, False),
+        )
+
+    with _evaluating(today) as date:
+        discount = _handle(discount_curve, today)
+        helpers = {}
+        for quote in quotes:
+            if not isinstance(quote, tuple | list) or len(quote) != 3:
+                raise InputError(f'A quote must be like ("swap", "5Y", 0.025), not {quote!r}.')
+            instrument = conventions.spelled("instrument", quote[0], INSTRUMENTS)
+            tenor = conventions.period_name("A quote's tenor", quote[1])
+            label = f"{tenor} {instrument}"
+            made = helper(instrument, tenor, checks.rate(f"The {label}", quote[2]), discount)
+            other, _ = helpers.setdefault(made.pillarDate().serialNumber(), (label, made))
+            if _ is not made:
+                raise InputError(f"The {other} and the {label} end on the same day. Keep one.")
+        if not helpers:
+            raise InputError("There are no quotes. Give at least one.")
+        made = [each for _, each in helpers.values()]
+        nodes = ql.PiecewiseLogLinearDiscount(date, made, _ACT_365).nodes()
+        return Curve([day.to_date() for day, _ in nodes], [x for _, x in nodes], as_of=today)
+
+
+def bootstrap_credit(
+    spreads: Mapping[str, float], *, recovery: float, discount_curve: Curve
+) -> Credit:
+    """Return the piecewise constant hazard rate that reprices par CDS spreads, given by tenor.
+
+    The contracts are standard: quarterly, ACT/360, on the 20th of March, June, September and
+    December. The discount curve brings the as-of date.
+
+    >>> curve = Curve.flat(0.03, as_of="2026-01-15")
+    >>> credit = bootstrap_credit({"5Y": 0.012}, recovery=0.4, discount_curve=curve)
+    >>> credit.hazard_rate.values.round(4)
+    array([0.0202])
+    """
+    recovery = Credit(hazard_rate=0.0, recovery=recovery).recovery
+    today = checks.instance("discount_curve", discount_curve, Curve, "a mcfarm.Curve").as_of
+    if today is None:
+        raise InputError("CDS have dates, so the discount curve needs an as-of date. Give as_of=.")
+    if not checks.instance("spreads", spreads, Mapping, 'a dict such as {"5Y": 0.012}'):
+        raise InputError("There are no CDS spreads. Give at least one.")
+    with _evaluating(today) as date:
+        terms = 1, ql.WeekendsOnly(), ql.Quarterly, ql.Following, ql.DateGeneration.CDS2015
+        helpers = [
+            ql.SpreadCdsHelper(
+                checks.rate(f"The {tenor} spread", checks.positive(f"The {tenor} spread", spread)),
+                ql.Period(conventions.period_name("A CDS's tenor", tenor)),
+                *(*terms, ql.Actual360(), recovery, _handle(discount_curve, today)),
+                lastPeriodDayCounter=ql.Actual360(True),
+            )
+            for tenor, spread in spreads.items()
+        ]
+        nodes = ql.PiecewiseFlatHazardRate(date, helpers, _ACT_365).nodes()
+    starts = [(day - date) / 365 for day, _ in nodes[:-1]]
+    return Credit(hazard_rate=Piecewise(starts, [x for _, x in nodes[1:]]), recovery=recovery)
+
+
+@contextmanager
+def _evaluating(today: Any) -> Iterator[Any]:
+    """Set QuantLib's evaluation date, which is global, and put the user's back afterwards."""
+    with _SETTINGS, ql.SavedSettings():
+        ql.Settings.instance().evaluationDate = date = ql.Date(conventions.day_of(today))
+        try:
+            yield date
+        except RuntimeError as error:
+            raise InputError(
+                f"No curve fits these quotes. Check their tenors and signs, and that they are "
+                f"decimals (0.025 is 2.5%). QuantLib says: {error}"
+            ) from None
+
+
+def _handle(curve: Curve | None, today: Any) -> Any:
+    """Give QuantLib our curve. Quotes have whole days, so the days around each pillar suffice."""
+    if curve is None:
+        return ql.YieldTermStructureHandle()
+    Curves.of(curve, None, today)
+    days = sorted({0} | {int(time * 365) + day for time in curve.times for day in (0, 1, 2)})
+    dates = [ql.Date(conventions.day_of(today) + day) for day in days]
+    peer = ql.DiscountCurve(dates, [curve.discount(day / 365) for day in days], _ACT_365)
+    peer.enableExtrapolation()
+    return ql.YieldTermStructureHandle(peer)

@@ -1,0 +1,84 @@
+"""What dated trades need besides the model: indices, their curves and their past fixings."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcfarm import checks, clock
+from mcfarm.errors import InputError
+from mcfarm.market import conventions
+from mcfarm.market.curve import Curve, Curves
+from mcfarm.market.indices import BUILT_IN, Index, currency_name
+from mcfarm.values import Value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Market(Value):
+    """Projection curves and past fixings, by the name of their index.
+
+    Args:
+        curves: Each index's projection curve. An overnight index without one projects on the
+            discount curve. If there are none at all, term indices use the model's forward curve.
+        fixings: For each index, its rates by fixing date: a dict or a pandas Series.
+        indices: Indices of your own. EURIBOR-1M, -3M, -6M and -12M, ESTR, SOFR and SONIA are known.
+        currency: If given, trades in any other currency are refused.
+
+    >>> Market(fixings={"EURIBOR-6M": {"2025-10-13": 0.021}}).fixings["EURIBOR-6M"]
+    {datetime.date(2025, 10, 13): 0.021}
+    """
+
+    curves: Mapping[str, Curve] = field(default_factory=dict)
+    fixings: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    indices: Sequence[Index] = ()
+    currency: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.instance("indices", self.indices, list | tuple, "a list of mcfarm.Index")
+        for index in self.indices:
+            checks.instance("Each of the indices", index, Index, "a mcfarm.Index")
+        names = [index.name for index in self.indices]
+        for name in {name for name in names if names.count(name) > 1}:
+            raise InputError(f"The index {name!r} is defined twice. Keep one definition.")
+        self._set(indices=tuple(self.indices))
+        checks.instance("curves", self.curves, Mapping, 'a dict such as {"EURIBOR-6M": curve}')
+        checks.instance("fixings", self.fixings, Mapping, 'a dict such as {"ESTR": {date: rate}}')
+        curves = {
+            self.index(name).name: checks.instance(f"The curve of {name}", x, Curve, "a Curve")
+            for name, x in self.curves.items()
+        }
+        fixings = {self.index(name).name: _history(name, x) for name, x in self.fixings.items()}
+        currency = self.currency and currency_name("currency", self.currency)
+        self._set(curves=curves, fixings=fixings, currency=currency)
+
+    def index(self, name: str) -> Index:
+        """Look an index up by name."""
+        known = BUILT_IN | {index.name: index for index in self.indices}
+        return known[conventions.spelled("index", name, known)]
+
+    def curves_for(self, index: Index, model: Curves) -> Curves:
+        """Pair the model's discount curve with the curve that projects an index."""
+        if index.name in self.curves:
+            return Curves.of(model.discount, self.curves[index.name], model.as_of)
+        if index.overnight:
+            return Curves(model.discount, model.discount, model.as_of)
+        if self.curves:
+            raise InputError(
+                f"index: {index.name} has no projection curve, though {', '.join(self.curves)} "
+                "does. Give it one, even if that is the discount curve."
+            )
+        return model
+
+
+def _history(name: str, rates: Any) -> dict[datetime.date, float]:
+    if not hasattr(rates, "items"):
+        raise InputError(
+            f"The fixings of {name} must map dates to rates, not {checks.brief(rates)}."
+        )
+    history: dict[datetime.date, float] = {}
+    for key, value in rates.items():
+        date = clock.to_date(f"The fixings of {name}", key)
+        rate = checks.rate(f"The fixing of {name} on {date}", value)
+        if history.setdefault(date, rate) != rate:
+            raise InputError(f"{name} has two different fixings on {date}. Keep one.")
+    return history

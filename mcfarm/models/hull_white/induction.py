@@ -1,0 +1,62 @@
+"""Option values as functions of x, by backward induction on a fine grid."""
+
+import numpy as np
+
+from mcfarm import clock
+from mcfarm.kernels.jit import Vector
+from mcfarm.kernels.splines import Splines
+from mcfarm.market.curve import Curve
+from mcfarm.market.observables import Choices
+from mcfarm.models.hull_white.process import Process
+
+_FINE = np.linspace(-10, 10, 4097)  # in standard deviations of x
+_KNOTS = np.linspace(-6.5, 6.5, 325)  # two of them lie past each end of the spline
+_SMALLEST_DEVIATION = 1e-12
+
+
+def continuation(process: Process, curve: Curve, choices: Choices, times: Vector) -> Splines:
+    """Return, for each time before the last choice, the value of the choices after it."""
+    dates = choices.values.times
+    following = clock.interval_of(dates, times) + 1
+    deviations = _deviation(process, times)
+    values = np.empty((len(times), len(_KNOTS)))
+    later: _Expectation | None = None
+    for k in reversed(range(following.min(), len(dates))):
+        x = _FINE * _deviation(process, dates[k])
+        maturities, amounts = choices.values.portfolio(k)
+        gain = (amounts * process.bonds(curve, dates[k], maturities, x[:, None])).sum(axis=1)
+        if choices.binary is not None:
+            # The share of each cell in which it pays, so that the jump costs no order of accuracy.
+            share = np.clip(0.5 + gain / (np.abs(np.gradient(gain)) + 1e-300), 0, 1)
+            gain = share * process.bonds(curve, dates[k], choices.binary[k], x)
+        waiting = later.at(dates[k : k + 1], x[None])[0] if later else 0.0
+        worth = np.maximum(gain, waiting) if choices.exclusive else np.maximum(gain, 0) + waiting
+        later = _Expectation(process, curve, dates[k], x, worth)
+        rows = following == k
+        values[rows] = later.at(times[rows], deviations[rows, None] * _KNOTS)
+    return Splines.through(deviations * _KNOTS[2], deviations * (_KNOTS[1] - _KNOTS[0]), values)
+
+
+def _deviation(process: Process, times: Vector) -> Vector:
+    return np.maximum(np.sqrt(process.transition(0.0, times).xx), _SMALLEST_DEVIATION)
+
+
+class _Expectation:
+    """The earlier value of what is worth `worth` at `date`, where the state is `x`."""
+
+    def __init__(self, process: Process, curve: Curve, date: float, x: Vector, worth: Vector):
+        self.process, self.curve, self.date, self.x = process, curve, date, x
+        mirrored = np.concatenate([worth, worth[-2:0:-1]])  # so that it has no jump as it repeats
+        self.spectrum = np.fft.rfft(mirrored)
+        self.waves = 2 * np.pi * np.fft.rfftfreq(len(mirrored), x[1] - x[0])
+
+    def at(self, times: Vector, x: Vector) -> Vector:
+        """Return [time, point]. Under the date's forward measure, x moves to N(decay x - xy, xx)."""
+        step = self.process.transition(times[:, None], self.date)
+        smoothed = np.fft.irfft(self.spectrum * np.exp(-step.xx * self.waves**2 / 2))
+        means = [
+            np.interp(centre, self.x, row[: len(self.x)])
+            for centre, row in zip(step.decay * x - step.xy, smoothed, strict=True)
+        ]
+        bonds = self.process.bonds(self.curve, times[:, None], self.date, x)
+        return bonds * np.maximum(np.reshape(means, x.shape), 0.0)

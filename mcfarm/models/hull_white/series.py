@@ -1,0 +1,58 @@
+"""Replaces many bonds at one time by a few power series in x, so that a large book costs little.
+
+Terms whose exponents c x lie within RADIUS of a centre c0 x, for |x| up to 8 standard deviations,
+sum to exp(c0 x) times a Taylor series. With DEGREE = 19, its error is below 3e-14 of the sum of the
+terms' sizes: 1.5^20 / 20! x exp(3). At 12 deviations, which no run will see, it is below 1e-9.
+"""
+
+import math
+
+import numpy as np
+
+from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, kernel
+
+DEGREE = 19
+_RADIUS = 1.5
+_DEVIATIONS = 8.0
+_FEWEST_TERMS = 4  # fewer are faster one by one
+_MOST_CELLS = 64  # in a row; terms beyond them stay as they are
+
+
+def gather(
+    rows: IntVector, weights: Vector, on_x: Vector, deviations: Vector
+) -> tuple[Vector, IntVector, Vector, Matrix]:
+    """Gather the terms weight exp(on_x x) of each row; x has the row's standard deviation.
+
+    Return which terms were gathered, and each series' row, centre and coefficients.
+    """
+    width = 2 * _RADIUS / np.maximum(_DEVIATIONS * deviations, 1e-3)  # [row]
+    cell = np.floor(-on_x / width[rows])
+    busy = np.bincount(rows, minlength=len(deviations)) >= _FEWEST_TERMS
+    usable = busy[rows] & (cell >= 0) & (cell < _MOST_CELLS)
+    ids = np.where(usable, (np.cumsum(busy) - 1)[rows] * _MOST_CELLS + cell, 0).astype(np.int64)
+    full = np.bincount(ids[usable], minlength=busy.sum() * _MOST_CELLS + 1) >= _FEWEST_TERMS
+    taken = usable & full[ids]
+    series = (np.cumsum(full) - 1)[ids[taken]]
+    weights, on_x = weights[taken], on_x[taken]
+    lowest, highest = np.full(full.sum(), np.inf), np.full(full.sum(), -np.inf)
+    np.minimum.at(lowest, series, on_x)
+    np.maximum.at(highest, series, on_x)
+    centres, sums = (lowest + highest) / 2, np.zeros((full.sum(), DEGREE + 1))
+    if len(sums):
+        _add_powers(series, weights, on_x - centres[series], sums)
+    factorials = [float(math.factorial(n)) for n in range(DEGREE + 1)]
+    return (
+        taken,
+        np.flatnonzero(busy)[np.flatnonzero(full) // _MOST_CELLS],
+        centres,
+        sums / factorials,
+    )
+
+
+@kernel
+def _add_powers(series: IntVector, weights: Vector, offsets: Vector, sums: OutMatrix) -> None:
+    for term in range(len(series)):
+        power = weights[term]
+        for n in range(DEGREE + 1):
+            sums[series[term], n] += power
+            power *= offsets[term]
