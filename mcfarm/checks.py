@@ -26,7 +26,7 @@ def array(name: str, values: Any, *, ndim: int | None = None) -> NDArray[np.floa
         given = np.asarray(values)
         if given.dtype.kind not in "iufO" or values is None:
             raise TypeError
-        result = frozen(given)
+        result = frozen(unmasked(values) if np.ma.is_masked(values) else given)
     except (TypeError, ValueError):
         wanted = "a number" if ndim == 0 else "numbers, in rows of equal length"
         raise InputError(f"{name} must be {wanted}, not {brief(values)}.") from None
@@ -35,6 +35,11 @@ def array(name: str, values: Any, *, ndim: int | None = None) -> NDArray[np.floa
         raise InputError(f"{name} must be {wanted}, but has shape {result.shape}.")
     refuse(name, result, ~np.isfinite(result), "Give a finite number, not NaN or infinity.")
     return result
+
+
+def unmasked(values: Any) -> NDArray[np.float64]:
+    """Convert to reals, with NaN for whatever a masked array hides."""
+    return np.ma.filled(np.asanyarray(values, dtype=float), np.nan)
 
 
 def refuse(name: str, values: NDArray[np.float64], bad: Any, mend: str) -> None:
@@ -81,6 +86,15 @@ def whole(name: str, value: Any, *, least: int, most: int) -> int:
     return int(value)
 
 
+def broadcast(**named: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
+    """Accept arrays whose shapes fit together."""
+    try:
+        return np.broadcast_arrays(*named.values())
+    except ValueError:
+        shapes = ", ".join(f"{name} {np.shape(values)}" for name, values in named.items())
+        raise InputError(f"These shapes do not match: {shapes}. Give equal lengths.") from None
+
+
 def flag(name: str, value: Any) -> bool:
     """Accept True or False. Text such as "receiver" would otherwise count as true."""
     if not isinstance(value, bool | np.bool_):
@@ -92,8 +106,9 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     """Accept one of a few names, and suggest the nearest for a misspelling."""
     if isinstance(value, str) and value in options:
         return value
-    nearest = difflib.get_close_matches(str(value).lower(), options, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    lowered = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(str(value).lower(), lowered, n=1)
+    hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(map(repr, list(options)[:12])) + (", ..." if len(options) > 12 else "")
     raise InputError(f"Unknown {name} {brief(value)}.{hint} Choose from {listed}.")
 

@@ -38,7 +38,7 @@ def merged(grid: NDArray[np.float64], extra: NDArray[np.float64]) -> NDArray[np.
 
 def extended(grid: NDArray[np.float64], time: float) -> NDArray[np.float64]:
     """Add a time to a grid that ends before it."""
-    return np.append(grid, time) if time > grid[-1] + 2 * TOLERANCE else grid
+    return np.append(grid, time) if time > grid[-1] + TOLERANCE else grid
 
 
 def is_date(value: object) -> bool:
@@ -101,9 +101,9 @@ def increasing(name: str, values: Times, as_of: datetime.date | None = None) -> 
     times = years(name, values, as_of)
     if times.ndim != 1 or not times.size:
         raise InputError(f"{name} must be a flat, non-empty sequence of times, such as [0, 1, 2].")
-    for place in np.flatnonzero(np.diff(times) <= 2 * TOLERANCE)[:1]:
+    for place in np.flatnonzero(np.diff(times) <= TOLERANCE)[:1]:
         before, after = times[place : place + 2]
-        if after > before - 2 * TOLERANCE:
+        if after > before - TOLERANCE:
             problem, mend = "is repeated", "Remove the repeat."
         else:
             problem, mend = f"comes after {before:g}", "Sort them."
@@ -132,11 +132,7 @@ def periods(name: str, values: Times, as_of: datetime.date | None = None) -> NDA
 
 def in_order(**named: NDArray[np.float64]) -> None:
     """Refuse arrays of times unless they broadcast together and each is at most the next."""
-    try:
-        arrays = np.broadcast_arrays(*named.values())
-    except ValueError:
-        shapes = ", ".join(f"{name} {np.shape(times)}" for name, times in named.items())
-        raise InputError(f"These shapes do not match: {shapes}. Give equal lengths.") from None
+    arrays = checks.broadcast(**named)
     names = list(named)
     for first, second, early, late in zip(names, names[1:], arrays, arrays[1:], strict=False):
         for place in np.flatnonzero(early > late + TOLERANCE)[:1]:

@@ -54,7 +54,10 @@ MISTAKES = {
     "pillar after time 0": lambda: mc.Curve([0], [1]),
     "curve must be a mcfarm.Curve": lambda: hull_white(curve=0.03),
     "End the period after": lambda: KINKED.forward_rate(1, 1),
+    "beyond 200% a year": lambda: mc.Curve([1, 2], [0.02, 0.025]),
+    r"discount_factors\[0\] is nan": lambda: mc.Curve([1, 2], np.ma.array([0.9, 0.8], mask=[1, 0])),
     # Hull-White
+    r"short_rate \(3,\)": lambda: hull_white().bond(1, [2, 3], short_rate=[0.1, 0.2, 0.3]),
     "volatility is -0.01.*negative": lambda: hull_white(volatility=-0.01),
     r"volatility\[1\] is -1": lambda: hull_white(volatility=mc.Piecewise([0, 1], [0.01, -1])),
     "mean_reversion is nan": lambda: hull_white(mean_reversion=NAN),
@@ -106,6 +109,9 @@ MISTAKES = {
     "times must contain 0.5": lambda: lmm().evolve([0, 1], np.zeros((1, 2, 3))),
     r"\(1, 2, any number of paths\)": lambda: lmm().evolve([0, 0.5], np.zeros((1, 3, 2))),
     "no short rate": lambda: simulate(lmm()).short_rate(1),
+    "loadings change at 0.5": lambda: from_loadings((2, 3, 1)).loadings([0, 1]),
+    "cannot be dates": lambda: mc.VolatilityMatrix(["2026-01-15", "2027-01-15"], [[0.2]]),
+    "a day or more": lambda: lmm(tenor=[0, 1, 1.00001]),
     # Simulations
     "paths is 0": lambda: simulate(paths=0),
     "paths must be a whole number, not 10.5": lambda: simulate(paths=10.5),
@@ -146,6 +152,8 @@ MISTAKES = {
     "Product 'cap' must be a product": lambda: mc.price(simulate(), {"cap": mc.Cap}),
     "simulation must be": lambda: mc.price(hull_white(), CAP),
     "target_stderr is 0": lambda: mc.price(simulate(), CAP, target_stderr=0),
+    "max_paths is 10": lambda: mc.price(simulate(), CAP, target_stderr=1, max_paths=10),
+    "variables must be a list": lambda: mc.Payoff(len, variables=5),
     "closed forms only": lambda: mc.closed_form(lmm(), mc.Swaption(expiry=1, end=3, strike=0.03)),
     "function has no closed form": lambda: mc.closed_form(lmm(), lambda cube: 1),
 }

@@ -24,8 +24,8 @@ def run(script, folder):
     return done
 
 
-def test_the_demo_needs_no_market_data(tmp_path):
-    done = run(ROOT / "examples" / "demo.py", tmp_path)
+def test_the_pricing_example_needs_no_market_data(tmp_path):
+    done = run(ROOT / "examples" / "prices.py", tmp_path)
     assert "an illustrative curve" in done.stdout
     assert done.stderr.count("1,000,000/1,000,000 paths") == 3
 

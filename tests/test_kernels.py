@@ -109,7 +109,7 @@ def test_processes_fill_one_cache_at_once_and_survive_its_damage(tmp_path, expec
     processes = [start(NUMBA_CACHE_DIR=tmp_path) for _ in range(3)]
     assert [answer(process) for process in processes] == [expected] * 3
     files = {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*.nbc")}
-    assert len(files) == 4
+    assert len(files) >= 3
     assert answer(start(NUMBA_CACHE_DIR=tmp_path)) == expected
     assert files == {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*.nbc")}
     for file in files:

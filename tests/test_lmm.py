@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import QuantLib as ql
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.integrate import quad
 from support import KINKED, MODELS, TENOR, UNEVEN, assert_mean, assert_within, lmm, reference
@@ -161,3 +161,41 @@ def test_a_model_of_one_period():
     model = mc.LiborMarketModel(KINKED, tenor=[0, 1], volatility=0.2)
     numeraire = mc.Simulation(model, [0.5, 1], paths=2).dataset().numeraire
     np.testing.assert_allclose(1 / numeraire[:, 1], KINKED.discount([0, 0.5, 1]), rtol=1e-14)
+
+
+@pytest.mark.parametrize("knot", [0.25, 1.25])
+def test_an_expiry_off_the_grid_has_the_volatility_up_to_it_and_none_from_later(knot):
+    volatility = mc.Piecewise([0, knot], [0.005, 0.015])
+    model = mc.HullWhite(mc.Curve.flat(0.03), mean_reversion=0.03, volatility=volatility)
+    option = mc.BondOption(expiry=knot, maturity=5, strike=np.exp(-0.03 * (5 - knot)))
+    result = mc.price(mc.Simulation(model.to_lmm(TENOR), TENOR, paths=2**16), option)
+    assert_within(result, mc.closed_form(model, option).value)
+
+
+@given(offsets=st.tuples(*[st.floats(-2, 2)] * 3), measure=st.sampled_from(["spot", "terminal"]))
+@example(offsets=(-0.42, -1.05, 0), measure="spot")
+def test_times_within_seconds_of_a_fixing(offsets, measure):
+    model = lmm(tenor=np.arange(7) / 3, volatility=0, measure=measure)
+    on_grid, first, second = 1 / 3 + np.array(offsets) / 365 / 86400
+    bonds = {"a": mc.ZeroBond(first), "b": mc.ZeroBond(second)}
+    result = mc.price(mc.Simulation(model, [on_grid, 2], paths=2), bonds)
+    np.testing.assert_allclose(result.value, KINKED.discount([first, second]), rtol=1e-8)
+
+
+@pytest.mark.parametrize("rounded", [lambda t: t.round(7), lambda t: t.astype("float32")])
+def test_a_grid_that_is_the_tenor_rounded(rounded):
+    tenor = np.arange(25) / 12
+    simulation = mc.Simulation(lmm(tenor=tenor), rounded(tenor), paths=2**12)
+    assert_within(mc.price(simulation, mc.ZeroBond(2)), KINKED.discount(2))
+
+
+def test_an_option_inside_the_last_period_warns():
+    with pytest.warns(UserWarning, match="4.75, inside the last period.*Add a period"):
+        mc.price(mc.Simulation(lmm(), [5], paths=10), mc.Cap(start=1, end=5, strike=0, period=0.25))
+
+
+def test_an_option_with_a_zero_strike_is_its_bond():
+    options = {
+        str(x): mc.BondOption(expiry=1, maturity=1.5, strike=0, call=x) for x in (True, False)
+    }
+    np.testing.assert_allclose(mc.closed_form(lmm(), options).value, [KINKED.discount(1.5), 0])

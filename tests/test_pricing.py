@@ -17,7 +17,7 @@ LINEAR = {
     "swap": mc.Swap(start=0.4, end=4.7, strike=0.025, fixed_period=0.5, floating_period=0.25),
 }
 OPTIONS = {
-    "cap": mc.Cap(start=0, end=4.9, strike=0.03, period=0.3),
+    "cap": mc.Cap(start=0, end=4.2, strike=0.03, period=0.3),
     "floor": mc.Floor(start=0.7, end=3.7, strike=-0.002, period=1, notional=1e6),
     "digital": mc.Digital(start=2.2, end=2.9, strike=0.035, above=False),
     "payer": mc.Swaption(expiry=1.37, end=4.37, strike=0.035),
@@ -181,6 +181,12 @@ def test_a_target_out_of_reach_warns():
     assert (result.converged, result.paths) == (0, 20_000)
 
 
+def test_a_target_met_by_never_paying_warns():
+    digital = mc.Digital(start=5, end=5.5, strike=0.5)
+    with pytest.warns(UserWarning, match="paid nothing on any of 2,000 paths"):
+        mc.price(mc.Simulation(hull_white(), [5], paths=2000), digital, target_stderr=1e-7)
+
+
 def test_payoffs_see_what_they_declare_and_can_reach_off_the_grid():
     seen = []
 
@@ -208,6 +214,7 @@ def test_payoffs_see_what_they_declare_and_can_reach_off_the_grid():
             mc.SimulationError,
             "'mine' is nan on path 7",
         ),
+        (lambda cube: np.ma.log(cube.path.values), mc.SimulationError, "nan on path 0"),
         (lambda cube: cube.libor, AttributeError, "payoff 'mine' on paths 0 to 99"),
         (lambda cube: cube.numeraire.values.fill(0), ValueError, "read-only"),
     ],

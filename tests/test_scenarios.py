@@ -190,6 +190,11 @@ def test_replacing_any_parameter_changes_it_alone_and_leaves_nothing_stale(model
     assert paths(model) == before
 
 
+def test_an_as_of_date_follows_the_curve_that_it_came_from():
+    model = hull_white(curve=mc.Curve.flat(0.03, as_of="2026-01-15"))
+    assert str(model.replace(curve=mc.Curve.flat(0.03, as_of="2026-01-16")).as_of) == "2026-01-16"
+
+
 def test_parameters_are_named_by_the_path_to_them():
     model = mc.HullWhite(
         mc.Curve([0, 1], [1, 0.9]), mean_reversion=0.1, volatility=mc.Piecewise([0], [0.01])

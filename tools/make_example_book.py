@@ -70,7 +70,11 @@ if __name__ == "__main__":
     days = [day for day in days if conventions.moved("TARGET", day, 0) == day]
     fixings = [
         {"index": index, "date": conventions.date_of(day), "rate": f"{rate:.5f}"}
-        for index, count, spread in (("ESTR", 370, 0), ("EURIBOR-3M", 70, 0.0013), ("EURIBOR-6M", 135, 0.0024))
+        for index, count, spread in (
+            ("ESTR", 370, 0),
+            ("EURIBOR-3M", 70, 0.0013),
+            ("EURIBOR-6M", 135, 0.0024),
+        )
         for day in days[-count:]
         for rate in [0.0195 + spread + 1e-5 * (days[-1] - day)]
     ]

@@ -64,7 +64,7 @@ class CSA(Value):
         return values - np.clip(values, lowest, highest)
 
     def balances(self, values: Matrix) -> Matrix:
-        """Return the collateral after margin calls on values[call, path]. The first is met in full."""
+        """Return the collateral after calls on values[call, path]. The first is met in full."""
         balances = self.required(values)
         if self.minimum_transfer:
             _skip_small_transfers(balances, float(self.minimum_transfer))

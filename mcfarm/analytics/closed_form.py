@@ -41,7 +41,9 @@ def _option(model: Model, rights: Rights) -> float:
     for k, time in enumerate(rights.times):
         maturities, amounts = table.portfolio(k)
         if len(amounts):
-            chances = model.exercise_probabilities(time, maturities, amounts)
+            chances = np.full(len(amounts), float(amounts.sum() > 0))
+            if (amounts > 0).any() and (amounts < 0).any():
+                chances = model.exercise_probabilities(time, maturities, amounts)
             if rights.binary:  # it pays with the last of its bonds
                 amounts = np.eye(len(amounts))[-1]
             total += np.sum(amounts * model.curves.discount.discount(maturities) * chances)

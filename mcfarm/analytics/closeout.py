@@ -117,7 +117,7 @@ class ResolvedBook:
         planner = replace(simulation._planner, model=simulation.model.risk_neutral())
         contracts = resolution.contracts(all_trades(book), planner.model.curves, market)
         resolution.check_reach(contracts, planner.model)
-        dates = np.append(0.0, simulation.times[simulation.times > 2 * clock.TOLERANCE])
+        dates = np.append(0.0, simulation.times[simulation.times > clock.TOLERANCE])
         sets = []
         for name, given in book.items():
             own = {trade: contracts[trade] for trade in given.trades}

@@ -38,17 +38,21 @@ class Payoff:
 
     def __post_init__(self) -> None:
         checks.instance("A Payoff's function", self.function, Callable, "a function of a Dataset")
+        checks.instance("variables", self.variables, Sequence | None, "a list of names")
 
     def evaluate(
         self, name: str, layout: CubeLayout, place: slice, table: Matrix, paths: range
     ) -> Vector:
-        """Call the function on its rows of the table, and insist on one real number for each path."""
+        """Call the function on its rows of the table, and insist on one number for each path."""
         rows = table[place]
         rows.flags.writeable = False  # other payoffs read the same memory
         try:
             result = self.function(layout.filled(rows, paths))
         except Exception as error:
             error.add_note(f"Raised by the payoff {name!r} on paths {paths[0]} to {paths[-1]}.")
+            error.add_note(f"Its Dataset holds {', '.join(layout.tables)}.")
+            if "maturity" not in layout.labels.dims and "libor_period" not in layout.labels.dims:
+                error.add_note("forward and bond need a tenor, and a place among its variables.")
             raise
         if isinstance(result, xr.DataArray):
             result = result.squeeze([d for d, n in result.sizes.items() if d != "path" and n == 1])
@@ -63,7 +67,7 @@ class Payoff:
                 f"paths, but returned {found}. Select or sum over the other dimensions, and leave "
                 "the mean over paths to mcfarm."
             )
-        return np.asarray(result, dtype=float)
+        return checks.unmasked(result)
 
 
 def named_products(products: Any) -> dict[str, Any]:

@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +21,6 @@ from mcfarm.analytics.valuation import PathValues, deflated_payoff
 from mcfarm.errors import SimulationError
 from mcfarm.farm import blocks, runner
 from mcfarm.farm.statistics import Moments
-from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.market.market import Market
 from mcfarm.models.cube import CubeLayout
 from mcfarm.models.paths import Paths
@@ -79,6 +79,7 @@ def price(
 
     done = simulation.paths
     if target is not None:
+        checks.whole("max_paths", max_paths, least=done, most=MOST_PATHS)
         done = min(max(done + done % 2, _FIRST_ROUND), max_paths)
     value, stderr = np.zeros((2, len(simulated)))
     if simulated:
@@ -98,6 +99,12 @@ def price(
     attributes = planner.attributes | {"paths": done}
     if target is not None:
         attributes["converged"] = int(stderr.max(initial=0.0) <= target)  # netCDF has no booleans
+        for name in compress(simulated, (value == 0) & (stderr == 0)):
+            warnings.warn(
+                f"{name!r} paid nothing on any of {done:,} paths, so its standard error of 0 says "
+                "nothing about the target. Start with more paths.",
+                stacklevel=2,
+            )
         if not attributes["converged"]:
             warnings.warn(
                 f"After max_paths={max_paths:,} paths, {list(simulated)[stderr.argmax()]!r} has a "
@@ -142,6 +149,8 @@ def _split(
                 times = contract.rights.times if contract.rights else contract.flows["start"]
                 planner.check_reach("It", times.max(), contract.reach)
                 simulated[name] = contract
+            if contract.rights:
+                planner.model.check_expiry(f"Product {name!r}", contract.rights.times[-1])
     return exact, simulated
 
 

@@ -26,7 +26,7 @@ def about(name: str) -> Iterator[None]:
 def contracts(
     products: Mapping[str, Any], curves: Curves, market: Market | None
 ) -> dict[str, Contract]:
-    """Resolve each product. All missing fixings are listed together, and one currency is allowed."""
+    """Resolve each product. Missing fixings are listed together, and one currency is allowed."""
     market = Market() if market is None else market
     checks.instance("market", market, Market, "a mcfarm.Market")
     resolved, missing = {}, set()
@@ -42,11 +42,12 @@ def contracts(
             except MissingFixingsError as error:
                 missing |= error.missing
                 continue
-            currency = currency or (contract.currency and (contract.currency, repr(name)))
+            if contract.currency and not currency:
+                currency = contract.currency, repr(name)
             if currency and contract.currency not in (None, currency[0]):
                 raise InputError(
-                    f"currency: it is in {contract.currency}, but {currency[1]} is in {currency[0]}. "
-                    "mcfarm values one currency at a time: split the book by currency."
+                    f"currency: it is in {contract.currency}, but {currency[1]} is in "
+                    f"{currency[0]}. mcfarm values one currency at a time: split the book by currency."
                 )
             resolved[name] = contract
     if missing:
@@ -59,3 +60,5 @@ def check_reach(resolved: Mapping[str, Contract], model: Model) -> None:
     for name, contract in resolved.items():
         with about(name):
             model.check_reach("It", contract.reach)
+        if contract.rights is not None:
+            model.check_expiry(f"Product {name!r}", contract.rights.times[-1])

@@ -58,7 +58,7 @@ class Simulation(Value):
         checks.choice("sampler", self.sampler, get_args(Sampler))
         as_of = self.model.curves.as_of
         times = clock.increasing("times", self.times, as_of)
-        grid = clock.periods("times", np.append(0.0, times[times > 2 * clock.TOLERANCE]))
+        grid = clock.periods("times", np.append(0.0, times[times > clock.TOLERANCE]))
         self._set(
             times=times,
             grid=checks.frozen(self.model.grid(grid)),

@@ -15,20 +15,26 @@ from mcfarm.products.rows import EVER, Rows
 
 
 class Decisions:
-    """Which rights each path takes: only in the money, and only if that beats waiting."""
+    """Which of the first rights each path takes: only in the money, and if that beats waiting."""
 
-    def __init__(self, rows: Rows, rights: Rights, continuation: Continuation | None) -> None:
-        self.gains = rows.values(rights.flows, rights.times, since=EVER, segments=rights.segments)
+    def __init__(
+        self, rows: Rows, rights: Rights, continuation: Continuation | None, count: int
+    ) -> None:
+        times, (first, end) = rights.times[:count], rights.segments
+        self.gains = rows.values(
+            rights.flows, times, since=EVER, segments=(first[:count], end[:count])
+        )
+        self.weighed = min(count, len(rights.times) - 1)  # the last right has nothing to wait for
         self.waiting = None
         if rights.bermudan and continuation:
-            self.waiting = continuation.on(rows, rights.times[:-1])
+            self.waiting = continuation.on(rows, times[: self.weighed])
 
     def __call__(self, table: Matrix) -> Matrix:
         """Return [right, path]: 1 where it is taken, and 0 elsewhere."""
         gains = table[self.gains]
         taken = gains > 0
         if self.waiting:
-            taken[:-1] &= gains[:-1] > self.waiting(table)
+            taken[: self.weighed] &= gains[: self.weighed] > self.waiting(table)
             taken[1:] &= ~np.logical_or.accumulate(taken)[:-1]
         return taken.astype(float)
 
@@ -36,7 +42,9 @@ class Decisions:
 PathValues = Callable[[Matrix, range], Vector]  # the table and its paths -> [path]
 
 
-def deflated_payoff(rows: Rows, contract: Contract, continuation: Continuation | None) -> PathValues:
+def deflated_payoff(
+    rows: Rows, contract: Contract, continuation: Continuation | None
+) -> PathValues:
     """Return what `price` simulates of a contract, over the numeraire. Its mean is the price."""
     rights, quantity = contract.rights, contract.quantity
     if rights is None:  # each period's flows are valued as it starts
@@ -52,8 +60,16 @@ def deflated_payoff(rows: Rows, contract: Contract, continuation: Continuation |
         deflator = rows.add(Observables.deflators(first_date))
         return partial(_better, gain, continuation.on(rows, first_date), deflator, quantity)
     if continuation or rights.binary:
-        paid = rows.add(Observables.deflators(rights.times, rights.settles if rights.binary else None))
-        return partial(_taken, Decisions(rows, rights, continuation), paid, rights.binary, quantity)
+        paid = rows.add(
+            Observables.deflators(rights.times, rights.settles if rights.binary else None)
+        )
+        return partial(
+            _taken,
+            Decisions(rows, rights, continuation, len(rights.times)),
+            paid,
+            rights.binary,
+            quantity,
+        )
     options = {"since": EVER, "segments": rights.segments, "deflated": True}
     return partial(_positive, rows.values(rights.flows, rights.times, **options), quantity)
 
@@ -69,7 +85,12 @@ def _positive(gains: slice, quantity: float, table: Matrix, paths: range) -> Vec
 
 
 def _better(
-    gain: slice, waiting: Callable[[Matrix], Matrix], deflator: slice, quantity: float, table: Matrix, paths: range
+    gain: slice,
+    waiting: Callable[[Matrix], Matrix],
+    deflator: slice,
+    quantity: float,
+    table: Matrix,
+    paths: range,
 ) -> Vector:
     return quantity * (np.maximum(table[gain], waiting(table)) * table[deflator])[0]
 
@@ -121,8 +142,9 @@ class _Option:
         since: Vector,
     ) -> None:
         self.quantity, self.exclusive, self.binary = quantity, rights.exclusive, rights.binary
-        self.decisions = Decisions(rows, rights, continuation)
         count, passed = len(rights.times), clock.interval_of(rights.times, times) + 1
+        decided = int(passed.max())
+        self.decisions = Decisions(rows, rights, continuation, decided) if decided else None
         self.open = np.flatnonzero(passed < count)  # the times with a right ahead
         self.passed = passed[self.open]
         self.remaining = continuation and len(self.open) and continuation.on(rows, times[self.open])
@@ -131,7 +153,9 @@ class _Option:
         if rights.settles is not None:
             delivered = flows.fixed(rights.times, rights.settles, 1.0)
             delivered["segment"] = np.arange(count)
-            self.settlement = rows.add(Observables.bonds(rights.times, rights.settles))
+            self.settlement = rows.add(
+                Observables.bonds(rights.times[:decided], rights.settles[:decided])
+            )
         last_paid = np.full(count, -np.inf)
         np.maximum.at(last_paid, delivered["segment"], delivered["pay"])
         # One row for each time and each passed right whose segment is not yet all paid. Entering a
@@ -146,7 +170,7 @@ class _Option:
         self.delivered = len(self.when) and rows.values(delivered, times[self.when], **options)
 
     def add_to(self, values: OutMatrix, table: Matrix) -> None:
-        taken = self.decisions(table)
+        taken = self.decisions(table) if self.decisions else table[:0]
         ever = np.cumsum(taken, axis=0) if self.exclusive else taken
         if self.remaining:
             alive = np.ones((len(taken) + 1, taken.shape[1]))  # [rights passed, path]
@@ -154,7 +178,7 @@ class _Option:
             _add_products(
                 values, self.open, alive, self.passed, self.remaining(table), self.quantity
             )
-        if self.delivered:
+        if self.decisions and self.delivered:
             held = taken if self.settlement else ever
             if self.settlement and not self.binary:
                 held = taken * table[self.decisions.gains] / table[self.settlement]

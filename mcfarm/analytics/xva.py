@@ -41,7 +41,8 @@ def xva(
     >>> model = mc.HullWhite(mc.Curve.flat(0.03), mean_reversion=0.05, volatility=0.01)
     >>> simulation = mc.Simulation(model, range(11), paths=65_536, sampler="sobol")
     >>> swap = mc.Swap(start=0, end=10, strike=0.03, notional=1e6)
-    >>> book = {"CPTY": mc.NettingSet({"S1": swap}, credit=mc.Credit(hazard_rate=0.02, recovery=0.4))}
+    >>> credit = mc.Credit(hazard_rate=0.02, recovery=0.4)
+    >>> book = {"CPTY": mc.NettingSet({"S1": swap}, credit=credit)}
     >>> mc.xva(simulation, book).cva.values.round(-1)
     array([2450.])
     """

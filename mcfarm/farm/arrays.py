@@ -63,7 +63,7 @@ def _block(shape: tuple[int, ...], paths: range, plan: Callable[[range], Matrix]
 
 @dataclass(frozen=True)
 class _PathNumbers:
-    """An array to dask, whose blocks are ranges. Unlike dask's arange, its graph is built lazily."""
+    """An array to dask, whose blocks are ranges. Unlike dask's arange, its graph is lazy."""
 
     count: int
     dtype = np.dtype(int)

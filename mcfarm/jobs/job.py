@@ -58,7 +58,7 @@ class Job:
             name: each.replace(trades={trade: contracts[trade] for trade in each.trades})
             for name, each in self.book.items()
         }
-        options = self.xva_options | {"progress": progress}
+        options: dict[str, Any] = {"progress": progress, **self.xva_options}
         exposures = xva(simulation, book, quantiles=self._quantiles, **options)
         # An option may expire after the last exposure date. Its price still needs paths to there.
         last = max(

@@ -75,7 +75,7 @@ class MarketReader:
         rows = self.folder.table(source, _PILLARS | values | quoted)
         if any(row.cells.keys() & quoted for row in rows):
             raise InputError(
-                f"{self.folder.path / source}: a curve has the column discount_factor or zero_rate. "
+                f"{self.folder.path / source}: a curve has discount_factor or zero_rate. "
                 f'To bootstrap quotes, write {key.split(".")[-1]} = {{ quotes = "{source}" }}.'
             )
         column, numbers = self._column(source, rows, values)
@@ -144,8 +144,10 @@ class MarketReader:
             usual = "deposit" if short else "ois" if index.overnight else "swap"
             quotes.append((row.cells.get("instrument", usual), tenor, rate))
         with located(f"{self.job}: {key}, from {source.quotes}"):
-            options = source.given("quotes", "index") | {"discount_curve": self._discount}
-            return bootstrap(quotes, index=index, as_of=self.as_of, **options)
+            options = source.given("quotes", "index")
+            return bootstrap(
+                quotes, index=index, as_of=self.as_of, discount_curve=self._discount, **options
+            )
 
     def _fixings(self) -> dict[str, dict[datetime.date, float]]:
         fixings: dict[str, dict[datetime.date, float]] = {}

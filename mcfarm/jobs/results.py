@@ -84,8 +84,13 @@ class Results:
             for name in ("allocation", "incremental")
             if name in tables
         }
-        whole = {"prices": _by_label(tables["prices"]), "netting_sets": sets, **extras}
-        return _finite(whole | {"format": output.FORMAT, **self.provenance})
+        whole: dict[str, Any] = {
+            "prices": _by_label(tables["prices"]),
+            "netting_sets": sets,
+            **extras,
+        }
+        whole["format"] = output.FORMAT
+        return _finite(whole | self.provenance)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write CSV tables, results.nc and manifest.json to a folder, whole or not at all."""

@@ -17,13 +17,13 @@ class Splines:
 
     lows: Vector  # [row], the first knot
     steps: Vector  # [row]
-    coefficients: Cube  # [row, knot + 2, (f, g)]
+    coefficients: Cube  # [row, knot + 2, (f, g)], or f alone
 
     @classmethod
     def through(cls, lows: Vector, steps: Vector, values: Matrix) -> Self:
         """Approximate f, to fourth order, from its values from two knots below to two above."""
         f = values[:, 1:-1] - np.diff(values, 2) / 6
-        return cls(lows, steps, np.stack([f, np.zeros_like(f)], axis=-1))
+        return cls(lows, steps, f[..., None])
 
     @classmethod
     def fitted(cls, u: Vector, w: Vector, target: Vector, weights: Vector) -> Self:
@@ -81,7 +81,8 @@ def _evaluate(
             f = g = 0.0
             for k in range(4):
                 f += basis[k] * coefficients[row, first + k, 0]
-                g += basis[k] * coefficients[row, first + k, 1]
+                if coefficients.shape[2] > 1:
+                    g += basis[k] * coefficients[row, first + k, 1]
             out[row, path] = max(f + g * w[row, path], 0.0)
 
 

@@ -90,7 +90,7 @@ def bootstrap(
 
     with _evaluating(today) as date:
         discount = _handle(discount_curve, today)
-        helpers = {}
+        helpers: dict[int, tuple[str, Any]] = {}
         for quote in quotes:
             if not isinstance(quote, tuple | list) or len(quote) != 3:
                 raise InputError(f'A quote must be like ("swap", "5Y", 0.025), not {quote!r}.')
@@ -98,8 +98,8 @@ def bootstrap(
             tenor = conventions.period_name("A quote's tenor", quote[1])
             label = f"{tenor} {instrument}"
             made = helper(instrument, tenor, checks.rate(f"The {label}", quote[2]), discount)
-            other, _ = helpers.setdefault(made.pillarDate().serialNumber(), (label, made))
-            if _ is not made:
+            other, first = helpers.setdefault(made.pillarDate().serialNumber(), (label, made))
+            if first is not made:
                 raise InputError(f"The {other} and the {label} end on the same day. Keep one.")
         if not helpers:
             raise InputError("There are no quotes. Give at least one.")

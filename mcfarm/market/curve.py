@@ -47,6 +47,9 @@ class Curve(Value):
         later = times > clock.TOLERANCE
         today = ~later & (np.abs(factors - 1) > 1e-12)
         checks.refuse("discount_factors", factors, today, "At time 0 it must be 1.")
+        wild = later & (np.abs(np.log(factors)) > 2 * times)
+        mend = "That is a rate beyond 200% a year. Give discount factors, such as 0.97, not rates."
+        checks.refuse("discount_factors", factors, wild, mend)
         if not later.any():
             raise InputError("The curve needs a pillar after time 0. Add one, or use Curve.flat.")
         knots, logs = np.append(0.0, times[later]), np.append(0.0, np.log(factors[later]))
@@ -57,7 +60,7 @@ class Curve(Value):
     @classmethod
     def flat(cls, rate: float, *, as_of: clock.Date | None = None) -> Self:
         """Build the curve of one continuously compounded rate."""
-        return cls([1.0], [np.exp(-checks.number("rate", rate))], as_of=as_of)
+        return cls([1.0], [np.exp(-checks.rate("rate", rate))], as_of=as_of)
 
     @classmethod
     def from_zero_rates(cls, times: Times, rates: Any, *, as_of: clock.Date | None = None) -> Self:

@@ -29,8 +29,8 @@ def currency_name(name: str, value: object) -> str:
 class Index(Value):
     """The conventions of a rate. With the tenor "1D" it is overnight, and coupons compound it.
 
-    >>> Index("STIBOR-3M", tenor="3M", day_count="ACT/360", fixing_lag=2, calendar="Sweden").overnight
-    False
+    >>> Index("STIBOR-3M", tenor="3m", day_count="act/360", fixing_lag=2, calendar="Sweden").tenor
+    '3M'
     """
 
     name: str

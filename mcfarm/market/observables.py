@@ -23,7 +23,7 @@ class Observables:
 
     The numeraire, bonds, forward rates and deflated values are all such rows, so a model
     evaluates this one form and knows no product. Cash is the bond that matures at the row's time.
-    A factor is the value of an earlier row, of a time no later: that is how a fixing is remembered.
+    A factor is the value of an earlier row, of a time no later. That is how a path remembers.
     """
 
     times: Vector  # [row]
@@ -58,7 +58,7 @@ class Observables:
         terms = slice(*self.offsets[row : row + 2])
         seconds = np.rint(self.assets[terms] * clock.SECONDS_A_YEAR)
         _, first, asset = np.unique(seconds, return_index=True, return_inverse=True)
-        return self.assets[terms][first], np.bincount(asset, self.amounts[terms])
+        return self.assets[terms][first], np.bincount(asset, self.amounts[terms]).astype(float)
 
     @classmethod
     def portfolios(

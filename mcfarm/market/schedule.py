@@ -17,7 +17,7 @@ _MOST_PERIODS = 5_000
 def single(start: Time, end: Time, as_of: datetime.date | None) -> Vector:
     """Return the bounds of one period."""
     bounds = np.array([clock.years("start", start, as_of), clock.years("end", end, as_of)])
-    if bounds[1] <= bounds[0] + 2 * clock.TOLERANCE:
+    if bounds[1] <= bounds[0] + clock.TOLERANCE:
         raise InputError(f"The end ({end}) must be after the start ({start}).")
     return bounds
 
@@ -41,4 +41,4 @@ def regular(start: Time, end: Time, period: float, as_of: datetime.date | None) 
         bounds = np.array([(date - as_of).days / 365 for date in dates])
     else:
         bounds = last - period * back
-    return np.append(first, bounds[bounds > first + 2 * clock.TOLERANCE])
+    return np.append(first, bounds[bounds > first + clock.TOLERANCE])

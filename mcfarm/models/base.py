@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from mcfarm.clock import Times
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Cube, OutMatrix, Vector
 from mcfarm.kernels.splines import Splines
-from mcfarm.market.curve import Curves
+from mcfarm.market.curve import Curve, Curves
 from mcfarm.market.observables import Choices, Observables
 from mcfarm.models.cube import CubeLayout
 from mcfarm.models.paths import PathPlan, Paths
@@ -22,6 +22,7 @@ from mcfarm.values import Value
 class Model(Value, ABC):
     """An immutable term-structure model, fitted to today's curves."""
 
+    curve: Curve
     curves: Curves
     tenor: Any = None  # the periods on which the model itself is built, if any
 
@@ -42,6 +43,14 @@ class Model(Value, ABC):
 
     def check_reach(self, subject: str, maturity: float) -> None:
         """Refuse what depends on a longer bond than the model has."""
+
+    def check_expiry(self, subject: str, time: float) -> None:
+        """Warn if the model cannot give an option that expires then its full volatility."""
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a checked copy. An as-of date that came from the curve follows a new curve's."""
+        inherited = self.curve.as_of is not None and getattr(changes.get("curve"), "as_of", None)
+        return super().replace(**({"as_of": None} if inherited else {}) | changes)
 
     def risk_neutral(self) -> "Model":
         """Return the same model under the measure whose numeraire is the bank account."""

@@ -1,7 +1,7 @@
 """Volatilities of the LIBOR market model's forwards."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any
@@ -22,15 +22,24 @@ class Volatility(Value, ABC):
     def matrix(self, times: Times, tenor: Times) -> Matrix:
         """Return [step, period]: the root mean square over each step, zero after the fixing."""
         times, tenor = clock.increasing("times", times), clock.increasing("tenor", tenor)
-        fixings = tenor[:-1]
-        alive = times[:-1, None] < fixings - clock.TOLERANCE
-        begin, end = np.minimum(times[:-1, None], fixings), np.minimum(times[1:, None], fixings)
-        variances = np.maximum(self._variances(begin, end, tenor), 0.0)
-        return np.where(alive, np.sqrt(variances / np.diff(times)[:, None]), 0.0)
+        return self.between(times[:-1], times[1:], tenor)
+
+    def between(self, begins: Vector, ends: Vector, tenor: Vector) -> Matrix:
+        """The same for checked steps that need not follow each other."""
+        begins, ends, fixings = begins[:, None], ends[:, None], tenor[:-1]
+        variances = self._variances(np.minimum(begins, fixings), np.minimum(ends, fixings), tenor)
+        alive = begins < fixings - clock.TOLERANCE
+        return np.where(alive, np.sqrt(np.maximum(variances, 0.0) / (ends - begins)), 0.0)
 
     @abstractmethod
     def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
         """Integrate the square from begin[step, period] to end, both at or before the fixing."""
+
+
+def _no_dates(name: str, times: Times) -> Times:
+    if isinstance(times, Iterable) and any(map(clock.is_date, times)):
+        raise InputError(f"A volatility's {name} cannot be dates. Give year fractions: days / 365.")
+    return times
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +91,12 @@ class Abcd(Volatility):
     def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
         length, left = end - begin, tenor[:-1] - end
         self._check_up_to(float((left + length).max(initial=0.0)))
+        lengths, which = np.unique(length, return_inverse=True)  # few differ, and hyp1f1 is slow
 
         def moment(power: int, rate: float) -> Matrix:
             """Integrate u^power exp(-rate u) from 0 to length, stably as the rate tends to 0."""
             n = power + 1
-            return np.asarray(length**n / n * hyp1f1(n, n + 1, -rate * length))
+            return (lengths**n / n * hyp1f1(n, n + 1, -rate * lengths))[which]
 
         # At u before the end of the step, the volatility is (level + slope u) exp(-c u) + d.
         c, d, damping = self.c, self.d, np.exp(-self.c * left)
@@ -114,7 +124,7 @@ class PiecewiseVolatility(Volatility):
     _PARAMETERS = ("values",)
 
     def __post_init__(self) -> None:
-        starts = clock.from_zero("starts", self.starts)
+        starts = clock.from_zero("starts", _no_dates("starts", self.starts))
         maturities = clock.from_zero("maturities", self.maturities)
         values, shape = (
             checks.not_negative("volatility", self.values),
@@ -148,7 +158,7 @@ class StepTable(Value):
     _PARAMETERS = ("values",)
 
     def _keep(self, name: str, values: Any) -> None:
-        times = clock.periods("times", self.times)
+        times = clock.periods("times", _no_dates("times", self.times))
         if len(values) != len(times) - 1 or not values.size:
             raise InputError(
                 f"{name} has shape {values.shape}, but the times make {len(times) - 1} steps. "
@@ -156,7 +166,8 @@ class StepTable(Value):
             )
         self._set(times=times, values=values)
 
-    def _check_covers(self, latest: float, tenor: Vector) -> None:
+    def check_covers(self, latest: float, tenor: Vector) -> None:
+        """Refuse a tenor with other periods, or a time after the last step with a live forward."""
         if self.values.shape[1] != len(tenor) - 1:
             raise InputError(
                 f"The volatility is given for {self.values.shape[1]} periods, but the tenor has "
@@ -177,7 +188,7 @@ class VolatilityMatrix(StepTable, Volatility):
         self._keep("volatility", checks.not_negative("volatility", self.values, ndim=2))
 
     def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
-        self._check_covers(end.max(initial=0.0), tenor)
+        self.check_covers(end.max(initial=0.0), tenor)
         total = np.zeros(begin.shape)
         for row, (start, stop) in zip(self.values, pairwise(self.times), strict=True):
             total += row**2 * np.maximum(np.minimum(end, stop) - np.maximum(begin, start), 0.0)
@@ -191,9 +202,13 @@ class Loadings(StepTable):
     def __post_init__(self) -> None:
         self._keep("loadings", checks.array("loadings", self.values, ndim=3))
 
-    def on(self, times: Vector, tenor: Vector) -> Any:
+    def between(self, begins: Vector, ends: Vector, tenor: Vector) -> Any:
         """Return the loadings on steps that each lie within one of ours."""
-        self._check_covers(times[-1], tenor)
-        step = np.minimum(clock.interval_of(self.times, times[:-1]), len(self.values) - 1)
-        alive = times[:-1, None] < tenor[:-1] - clock.TOLERANCE
-        return self.values[step] * alive[..., None]
+        self.check_covers(ends.max(initial=0.0), tenor)
+        step = np.minimum(clock.interval_of(self.times, begins), len(self.values) - 1)
+        inner = np.append(self.times[1:-1], np.inf)[step]
+        for knot in inner[ends > inner + clock.TOLERANCE][:1]:
+            raise InputError(
+                f"The loadings change at {knot:g}, inside a step. Add it to the times."
+            )
+        return self.values[step] * (begins[:, None] < tenor[:-1] - clock.TOLERANCE)[..., None]

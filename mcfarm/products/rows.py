@@ -113,7 +113,9 @@ def values(
 
 def choices(rights: Rights) -> Choices:
     """Describe the rights to a model, with the value that each would take."""
-    table, _ = values(rights.flows, rights.times, since=EVER, segments=rights.segments, projected=True)
+    table, _ = values(
+        rights.flows, rights.times, since=EVER, segments=rights.segments, projected=True
+    )
     return Choices(table, rights.exclusive, rights.settles if rights.binary else None)
 
 

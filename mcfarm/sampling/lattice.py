@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mcfarm.clock import SECONDS_A_DAY, SECONDS_A_YEAR, interval_of, same_time
+from mcfarm.clock import SECONDS_A_DAY, SECONDS_A_YEAR, TOLERANCE, interval_of, same_time
 from mcfarm.kernels.jit import IntVector, Vector
 from mcfarm.sampling.recurrence import Assignment
 
@@ -32,7 +32,8 @@ class Lattice:
         """Build the lattice that reaches the wanted times, and give the node of each."""
         distinct, inverse = np.unique(wanted, return_inverse=True)
         nodes = interval_of(grid, distinct)
-        between = ~same_time(grid[nodes], distinct)
+        between = ~same_time(grid[nodes], distinct) & (nodes < len(grid) - 1)
+        assert distinct[-1] < grid[-1] + 2 * TOLERANCE, "analytics refuse times past the grid"
         steps = int((nodes + between).max(initial=0))
         times, parents = list(grid), []
         by_second: dict[int, int] = {}

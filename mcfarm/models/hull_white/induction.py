@@ -10,7 +10,7 @@ from mcfarm.market.observables import Choices
 from mcfarm.models.hull_white.process import Process
 
 _FINE = np.linspace(-10, 10, 4097)  # in standard deviations of x
-_KNOTS = np.linspace(-6.5, 6.5, 325)  # two of them lie past each end of the spline
+_KNOTS = np.linspace(-6.5, 6.5, 649)  # two of them lie past each end of the spline
 _SMALLEST_DEVIATION = 1e-12
 
 
@@ -51,7 +51,7 @@ class _Expectation:
         self.waves = 2 * np.pi * np.fft.rfftfreq(len(mirrored), x[1] - x[0])
 
     def at(self, times: Vector, x: Vector) -> Vector:
-        """Return [time, point]. Under the date's forward measure, x moves to N(decay x - xy, xx)."""
+        """Return [time, point]. Under the date's measure, x moves to N(decay x - xy, xx)."""
         step = self.process.transition(times[:, None], self.date)
         smoothed = np.fft.irfft(self.spectrum * np.exp(-step.xx * self.waves**2 / 2))
         means = [

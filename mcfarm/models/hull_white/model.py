@@ -83,7 +83,9 @@ class HullWhite(Model):
     def bond(self, time: Times, maturity: Times, *, short_rate: Any) -> Any:
         """Return P(time, maturity) given r(time)."""
         time, maturity = self._span(time, maturity)
-        x = checks.array("short_rate", short_rate) - self._mean_short_rate(time)
+        short_rate = checks.array("short_rate", short_rate)
+        checks.broadcast(time=time, maturity=maturity, short_rate=short_rate)
+        x = short_rate - self._mean_short_rate(time)
         return plain(self._process.bonds(self.curves.discount, time, maturity, x))
 
     def theta(self, time: Times) -> Any:

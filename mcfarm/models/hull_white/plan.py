@@ -120,12 +120,12 @@ def _stepping(process: Process, lattice: Lattice) -> Recurrence:
     steps = process.transition(lattice.grid[:count], lattice.grid[1 : count + 1])
     on_grid = np.concatenate([steps.mean, np.zeros_like(steps.mean), steps.root], axis=-1)
     weights = np.concatenate([np.zeros((1, 2, 6)), on_grid, _bridges(process, lattice)])
-    nodes = np.append(np.arange(count + 1), lattice.bridge_nodes)
+    nodes: IntVector = np.append(np.arange(count + 1), lattice.bridge_nodes)
     left = np.append(np.arange(-1, count), lattice.left)
     right = np.append(np.arange(count + 1), lattice.right)
-    sources = 2 * np.column_stack([left, right, nodes]).repeat(2, axis=1) + [0, 1] * 3
+    sources: Any = 2 * np.column_stack([left, right, nodes]).repeat(2, axis=1) + [0, 1] * 3
     # y goes first, as it needs the normal that x overwrites.
-    targets = 2 * nodes[:, None] + [1, 0]
+    targets: Any = 2 * nodes[:, None] + [1, 0]
     return Recurrence.dense(
         targets.ravel(), sources.repeat(2, axis=0), weights[:, ::-1].reshape(-1, 6)
     )

@@ -88,7 +88,7 @@ class Process:
                 decay = decay * (1 + change)
         return self._finite(np.asarray(duration))
 
-    def bonds(self, curve: Curve, time: ArrayLike, maturity: ArrayLike, x: ArrayLike) -> Vector:
+    def bonds(self, curve: Curve, time: ArrayLike, maturity: ArrayLike, x: Vector) -> Vector:
         """Return P(time, maturity) given x(time)."""
         duration, past = self.duration(time, maturity), self.transition(0.0, time)
         level = curve.log_discount(maturity) - curve.log_discount(time)

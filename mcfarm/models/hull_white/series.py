@@ -6,10 +6,12 @@ terms' sizes: 1.5^20 / 20! x exp(3). At 12 deviations, which no run will see, it
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import IntVector, OutMatrix, Vector, kernel
 
 DEGREE = 19
 _RADIUS = 1.5
@@ -20,7 +22,7 @@ _MOST_CELLS = 64  # in a row; terms beyond them stay as they are
 
 def gather(
     rows: IntVector, weights: Vector, on_x: Vector, deviations: Vector
-) -> tuple[Vector, IntVector, Vector, Matrix]:
+) -> tuple[NDArray[np.bool_], IntVector, Vector, NDArray[Any]]:
     """Gather the terms weight exp(on_x x) of each row; x has the row's standard deviation.
 
     Return which terms were gathered, and each series' row, centre and coefficients.

@@ -20,7 +20,6 @@ PERIOD = np.dtype(
 MOVE = np.dtype(
     [
         ("node", "i8"),  # whose increments it uses
-        ("step", "i8"),  # whose loadings it uses
         ("length", "f8"),
         ("live", "i8"),  # the first period that is not fixed during the move
         ("end", "i8"),  # the period after the last that it steps
@@ -62,7 +61,7 @@ CARRIED = 4
 def run(
     increments: Matrix,  # [node x factors + factor, path]
     periods: Periods,
-    loadings: Cube,  # [step, period, factor]
+    loadings: Cube,  # [move, period, factor]
     moves: Moves,
     rows: Rows,
     assets: Assets,
@@ -87,7 +86,8 @@ def run(
             for period in range(len(periods)):
                 store(forwards, period, lane, spread(periods[period].initial))
         _fix(forwards, periods, 0, carried)
-        for move in moves:
+        for number in range(len(moves)):
+            move, loading = moves[number], loadings[number]
             state = forwards if move.on_grid else between
             for lane in range(0, WIDTH, LANES):
                 store(between, move.live - 1, lane, load(forwards, move.live - 1, lane))
@@ -98,7 +98,6 @@ def run(
                         shock = load(increments, move.node * factors + factor, tile + lane)
                         store(sums, factor, lane, shock)
                 source = between if correcting else forwards
-                loading = loadings[move.step]
                 _changes(source, periods, loading, move, sums, changes, spot, lognormal, correcting)
                 target = state if correcting == corrected else between
                 _apply(forwards, changes, target, periods, move, lognormal)

@@ -1,5 +1,6 @@
 """The LIBOR market model as users see it."""
 
+import warnings
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, Self, get_args
 
@@ -70,9 +71,11 @@ class LiborMarketModel(Model):
         curves = Curves.of(self.curve, self.forward_curve, self.as_of)
         tenor = clock.periods("tenor", self.tenor, curves.as_of)
         self._set(curves=curves, as_of=curves.as_of, tenor=tenor)
+        mend = "A period must last a day or more."
+        checks.refuse("The accrual", np.diff(tenor), np.diff(tenor) < 0.999 / 365, mend)
         self._check_covariance()
         self._check_displacement()
-        self.loadings([0.0, 1 / 365])  # A volatility that does not suit the tenor fails now.
+        self.loadings([0.0, 1e-7])  # A volatility that does not suit the tenor fails now.
 
     @classmethod
     def from_loadings(
@@ -93,24 +96,29 @@ class LiborMarketModel(Model):
 
     def loadings(self, times: Times) -> Cube:
         """Return the factor loadings [step, period, factor] on the steps between `times`."""
-        times, volatility = clock.increasing("times", times, self.as_of), self.volatility
+        times = clock.increasing("times", times, self.as_of)
+        return self._loadings_between(times[:-1], times[1:])
+
+    def _loadings_between(self, begins: Vector, ends: Vector) -> Cube:
+        """The same for checked steps that need not follow each other."""
+        volatility = self.volatility
         if isinstance(volatility, Loadings):
-            return np.asarray(volatility.on(times, self.tenor))
+            return volatility.between(begins, ends, self.tenor)
         memory.require(
-            8 * len(times) * (self._directions.size + 12 * len(self.tenor)),
-            f"Planning {len(times) - 1:,} steps of {len(self.tenor) - 1:,} periods",
+            8 * len(begins) * (self._directions.size + 12 * len(self.tenor)),
+            f"Planning {len(begins):,} steps of {len(self.tenor) - 1:,} periods",
             "Use fewer times, periods or factors.",
         )
         if not isinstance(volatility, Volatility):
             volatility = PiecewiseVolatility([0], [0], volatility)
-        return np.asarray(volatility.matrix(times, self.tenor)[..., None] * self._directions)
+        return volatility.between(begins, ends, self.tenor)[..., None] * self._directions
 
     def grid(self, times: Vector) -> Vector:
         """Add the tenor's dates, so that no step straddles a fixing."""
         self._check_within_tenor("The times run", times[-1])
         grid = clock.merged(times, self.tenor)
         if isinstance(self.volatility, Loadings):
-            self.volatility.on(grid, self.tenor)
+            self.volatility.check_covers(grid[-1], self.tenor)
             grid = clock.merged(grid, self.volatility.times)
         return grid
 
@@ -118,13 +126,22 @@ class LiborMarketModel(Model):
         """Refuse bonds past the tenor."""
         self._check_within_tenor(f"{subject} runs", maturity)
 
+    def check_expiry(self, subject: str, time: float) -> None:
+        """Warn of an option that expires when no forward is left to move."""
+        if time > self.tenor[-2] + clock.TOLERANCE:
+            warnings.warn(
+                f"{subject} is decided at {time:g}, inside the last period of the model's tenor, "
+                "where rates no longer move. Its value is too low. Add a period to the tenor.",
+                stacklevel=2,
+            )
+
     def risk_neutral(self) -> Self:
         """Return the model under the spot measure."""
         return self if self.measure == "spot" else self.replace(measure="spot")
 
     def plan(self, grid: Vector, observables: Observables) -> LmmPlan:
         """Precompute the loadings, and each observable in terms of the forwards."""
-        return LmmPlan.of(self, grid, observables)
+        return LmmPlan.of(self, grid, observables, self._loadings_between)
 
     def forwards(self, times: Vector, tenor: Vector) -> Observables:
         """On the model's own tenor, the forwards are its state."""

@@ -1,7 +1,8 @@
 """Turns a LIBOR market model, a grid and observables into the tables of its kernel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -39,11 +40,21 @@ class LmmPlan(PathPlan):
     )
 
     @classmethod
-    def of(cls, model: "LiborMarketModel", grid: Vector, wanted: Observables) -> Self:
+    def of(
+        cls,
+        model: "LiborMarketModel",
+        grid: Vector,
+        wanted: Observables,
+        loadings_between: Callable[[Vector, Vector], Cube],
+    ) -> Self:
         """Plan the observables on a grid that holds the tenor's dates."""
         tenor, lognormal = model.tenor, model.dynamics == "lognormal"
         lattice, nodes = Lattice.through(grid, wanted.times)
-        rows, assets, reach = _rows(model, wanted, nodes > 0)
+        # The running period comes from the node, as it does in the kernel, not from the row's time.
+        last_grid_time = np.append(grid, grid[lattice.step_of[lattice.bridge_nodes]])
+        running = clock.interval_of(tenor[:-1], last_grid_time)[nodes]
+        rows, assets, reach = _rows(model, wanted, running)
+        reach[nodes == 0] = 0
 
         # Under the spot measure no forward depends on a later one, so those past the last that is
         # observed are never stepped. One more is kept, for bonds inside that period.
@@ -59,14 +70,16 @@ class LmmPlan(PathPlan):
             displacement=model.displacement,
             basis=model.curves.basis(tenor[:-1], tenor[1:]),
         )[:count]
-        steps = grid[: lattice.steps + 1]
-        loadings = np.ascontiguousarray(model.loadings(steps)[:, :count])
         moves, order = _moves(lattice, tenor[: count + 1], nodes, reach, wanted.states)
         if model.measure == "terminal":
             moves["end"] = count
+        ends = lattice.times[moves["node"]]
+        loadings = np.ascontiguousarray(
+            loadings_between(grid[lattice.step_of[moves["node"]]], ends)[:, :count]
+        )
         factors, corrected = loadings.shape[2], model.scheme == "predictor_corrector"
         stepping = int((moves["end"] - moves["live"]).sum()) * (1 + corrected) * (2 + factors // 3)
-        variances = np.einsum("s,spf->p", np.diff(steps), loadings**2)
+        variances = np.einsum("s,spf->p", moves["length"] * moves["on_grid"], loadings**2)
         terminal = model.curves.discount.discount(tenor[-1]) if model.measure == "terminal" else 0.0
         return cls(
             lattice=lattice,
@@ -113,11 +126,11 @@ def _today(model: "LiborMarketModel", wanted: Observables) -> Vector:
 
 
 def _rows(
-    model: "LiborMarketModel", wanted: Observables, later: Any
+    model: "LiborMarketModel", wanted: Observables, running: IntVector
 ) -> tuple[kernel.Rows, kernel.Assets, IntVector]:
     """Put each row's unit before its terms. Also return the last tenor date that it needs."""
     priced, owners = np.flatnonzero(wanted.counts), wanted.owners
-    terms = _assets(model, wanted.times[owners], wanted.assets)
+    terms = _assets(model, running[owners], wanted.assets)
     # A row's bonds in one period are linear in the same few numbers, so they merge into one term.
     slots = len(model.tenor) + 1
     alone = wanted.factors != NO_FACTOR
@@ -129,7 +142,7 @@ def _rows(
     for name in ("level", "slope", "tilt", "tilt_slope"):
         merged[name] = np.bincount(np.cumsum(new) - 1, (terms[name] * wanted.amounts)[order])
     starts = np.searchsorted(owners, priced)
-    assets = np.insert(merged, starts, _assets(model, wanted.times[priced], wanted.units[priced]))
+    assets = np.insert(merged, starts, _assets(model, running[priced], wanted.units[priced]))
     owners = np.insert(owners, starts, priced)
     ends = np.searchsorted(owners, np.arange(len(wanted)), side="right")
     rows = table(
@@ -142,10 +155,10 @@ def _rows(
     )
     reach = np.zeros(len(wanted), dtype=np.int64)
     np.maximum.at(reach, owners, assets["period"] + 1)
-    return rows, assets, reach * later
+    return rows, assets, reach
 
 
-def _assets(model: "LiborMarketModel", times: Vector, assets: Vector) -> kernel.Assets:
+def _assets(model: "LiborMarketModel", running: IntVector, assets: Vector) -> kernel.Assets:
     """Interpolate bonds off the tenor as portfolios of the tenor's bonds, so without arbitrage.
 
     For T in period k, P(t, T) / P(t, T[k+1]) = c (1 + (T[k+1] - T) L[k](t)), where c reprices
@@ -153,8 +166,7 @@ def _assets(model: "LiborMarketModel", times: Vector, assets: Vector) -> kernel.
     """
     tenor, curve = model.tenor, model.curves.discount
     last = len(tenor) - 2
-    running = np.minimum(clock.interval_of(tenor, times), last)
-    maturities = np.maximum(assets, times)
+    maturities = np.maximum(assets, 0.0)
     period = np.searchsorted(tenor, maturities - clock.TOLERANCE) - 1
     period = np.clip(period, running, last)
     end = tenor[period + 1]
@@ -191,7 +203,6 @@ def _moves(
     moves = table(
         kernel.MOVE,
         node=visited,
-        step=steps,
         length=ends - lattice.grid[steps],
         live=live,
         end=np.where(on_grid, len(tenor) - 1, np.clip(needed[visited], live, len(tenor) - 1)),

@@ -82,7 +82,7 @@ class Resolver:
         for date, notional in trade.amortisation:
             day = conventions.moved(calendar, conventions.day_of(date), 0, trade.roll)
             notionals[starts >= day] = notional
-        columns = starts, ends, pays, schedule.accruals(day_count), notionals
+        columns: tuple[Any, ...] = starts, ends, pays, schedule.accruals(day_count), notionals
         return Periods(*(column[pays > self.today] for column in columns))
 
     def fixed(self, periods: Periods, rates: Any) -> Flows:

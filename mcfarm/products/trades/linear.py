@@ -120,7 +120,7 @@ class FRA(Trade):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FixedBond(ScheduledTrade):
-    """Fixed coupons and the notional, as it amortises. It is valued on the discount curve, dirty."""
+    """Fixed coupons and the notional, as it amortises. Its value is dirty, and free of default."""
 
     fixed_rate: float
     fixed_frequency: str

@@ -63,7 +63,7 @@ class _Swaption(SwapTerms):
 
     @abstractmethod
     def _exercise_days(self, resolver: Resolver, index: Index, starts: IntVector) -> Any:
-        """Return the days on which it can be exercised, given those on which fixed periods start."""
+        """Return the days of exercise, given those on which the fixed periods start."""
 
     def _resolve(self, resolver: Resolver, calendar: str, *indices: Index) -> Contract:
         (index,) = indices

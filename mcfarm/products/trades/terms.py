@@ -106,7 +106,7 @@ class Trade(Product):
         """Resolve the terms, or list all the past fixings that they lack."""
         named = [getattr(self, name) for name in ("index", "other_index") if hasattr(self, name)]
         used = [market.index(name) for name in named]
-        currencies = sorted({x.currency for x in (self, *used) if x.currency})
+        currencies = sorted(filter(None, {self.currency, *(index.currency for index in used)}))
         if len(currencies) > 1:
             raise InputError(
                 f"currency: its terms are in both {' and '.join(currencies)}, and mcfarm values "
