@@ -1,6 +1,7 @@
 """Checks of users' arguments. Each returns the clean value or names the cause and the mend."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Collection
 from typing import Any, TypeVar
@@ -58,6 +59,8 @@ def not_negative(name: str, values: Any, *, ndim: int | None = None) -> NDArray[
 
 def number(name: str, value: Any) -> float:
     """Accept one finite number."""
+    if type(value) is float and math.isfinite(value):
+        return value
     return float(array(name, value, ndim=0))
 
 
@@ -70,9 +73,10 @@ def positive(name: str, value: Any) -> float:
 
 def rate(name: str, value: Any) -> float:
     """Accept an interest rate or a spread, as a decimal."""
-    result = array(name, value, ndim=0)
-    refuse(name, result, np.abs(result) >= 1, "Rates are decimals: write 2.5% as 0.025.")
-    return float(result)
+    result = number(name, value)
+    if abs(result) >= 1:
+        raise InputError(f"{name} is {result:g}. Rates are decimals: write 2.5% as 0.025.")
+    return result
 
 
 def whole(name: str, value: Any, *, least: int, most: int) -> int:

@@ -1,5 +1,6 @@
 """The command line. Bad input exits with 2, and a run that fails with 1."""
 
+import gc
 import json
 import sys
 import warnings
@@ -9,12 +10,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
 
 import mcfarm
-from mcfarm.errors import InputError, SimulationError
-from mcfarm.farm import cluster
-from mcfarm.jobs import output, summary
+from mcfarm.errors import InputError, SimulationError, printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -58,10 +56,14 @@ def run(
     ] = None,
 ) -> None:
     """Price a job's trades, and compute its exposures and XVAs."""
+    with _importing():
+        from mcfarm.jobs import output, summary
+        from mcfarm.jobs.job import read_job
+
     with _reported():
         if workers and scheduler:
             raise InputError("--workers starts a cluster and --scheduler uses one. Give only one.")
-        ready = mcfarm.read_job(job, paths=paths, seed=seed, block_size=block_size)
+        ready = read_job(job, paths=paths, seed=seed, block_size=block_size)
         if out:
             output.check_destination(out)
         with _where(workers, scheduler):
@@ -70,7 +72,7 @@ def run(
         if as_json:
             print(json.dumps(results.to_dict(), allow_nan=False))
         else:
-            summary.show(results, Console(markup=False, highlight=False, emoji=False))
+            summary.show(results)
         if out:
             try:
                 results.write(out)
@@ -80,13 +82,26 @@ def run(
 
 
 def _where(workers: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
+    from mcfarm.farm import cluster
+
     if scheduler:
         return cluster.connect(scheduler)
     return cluster.local_cluster(workers) if workers else nullcontext()
 
 
 def _say(message: str) -> None:
-    print(summary.printable(message), file=sys.stderr)
+    print(printable(message), file=sys.stderr)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Import late, so that --help is quick, and spare the collector from scanning the modules."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

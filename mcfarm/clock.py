@@ -63,6 +63,9 @@ def to_date(name: str, value: object) -> datetime.date:
 
 def years(name: str, values: Times, as_of: datetime.date | None = None) -> NDArray[np.float64]:
     """Convert times or dates, of any shape, to year fractions that are finite and not past."""
+    ready = type(values) is np.ndarray and values.dtype == float
+    if ready and values.size and values.min() >= 0 and values.max() <= LATEST:
+        return checks.frozen(values)
     if not hasattr(values, "dtype") or values.dtype.kind not in "iuf":
         items = np.array(values, dtype=getattr(values, "dtype", None) if _dated(values) else object)
         converted = [_year(name, item, as_of) for item in items.flat]

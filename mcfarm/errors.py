@@ -1,4 +1,4 @@
-"""The two ways a job can fail."""
+"""The two ways a job can fail, and how their messages are shown."""
 
 
 class InputError(ValueError):
@@ -11,3 +11,8 @@ class InputError(ValueError):
 
 class SimulationError(RuntimeError):
     """A run produced, or is bound to produce, numbers that must not be reported."""
+
+
+def printable(text: str) -> str:
+    """Show control characters as escapes, so that a name cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

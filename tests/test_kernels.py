@@ -16,9 +16,16 @@ from mcfarm.kernels.jit import Matrix, OutMatrix, compiled, kernel
 from mcfarm.kernels.lanes import LANES, load, store
 from mcfarm.models.hull_white import plan
 from mcfarm.models.lmm import kernel as lmm_kernel
-from mcfarm.sampling import philox, recurrence, sobol
+from mcfarm.sampling import normal, philox, recurrence, sobol
 
-KERNELS = [plan._observe, lmm_kernel.run, philox.fill_pseudo, recurrence._apply, sobol._fill_sobol]
+KERNELS = [
+    plan._observe,
+    lmm_kernel.run,
+    philox._fill_uniforms,
+    normal.invert,
+    recurrence._apply,
+    sobol._fill_sobol,
+]
 
 
 @kernel

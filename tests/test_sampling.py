@@ -44,10 +44,9 @@ def encrypt(counter, key):
 
 
 @kernel
-def _normals(words: IntMatrix, out: OutMatrix) -> None:
+def _uniforms(words: IntMatrix, out: OutMatrix) -> None:
     for column in range(0, words.shape[1], LANES):
         store(out, 0, column, uniform(load(words, 0, column)))
-    invert(out, 0, words.shape[1])
 
 
 def draw(grid, paths, *, times=None, first=0, factors=1, sampler="pseudo", seed=0):
@@ -56,7 +55,7 @@ def draw(grid, paths, *, times=None, first=0, factors=1, sampler="pseudo", seed=
     lattice, nodes = Lattice.through(grid, grid if times is None else np.array(times, dtype=float))
     out = np.zeros((len(lattice.times) * factors, paths))
     draws = Draws.on(lattice, factors=factors, leading=factors, sampler=sampler, seed=seed)
-    draws.fill(out, first, paths)
+    draws.fill(out, first, paths, 0)
     return lattice, nodes, out.reshape(-1, factors, paths)
 
 
@@ -70,7 +69,8 @@ def test_inverse_normal_over_all_sizes_of_word():
     lower = np.concatenate([lower, 2**31 - 1 - lower])
     words = np.concatenate([lower, 2**32 - 1 - lower])[None]
     z = np.empty(words.shape)
-    _normals(words, z)
+    _uniforms(words, z)
+    invert(z, np.zeros((1, 1), int), z.shape[1])
     below, above = z.reshape(2, -1)
     np.testing.assert_allclose(below, special.ndtri((lower + 0.5) / 2**32), rtol=1e-13)
     np.testing.assert_array_equal(above, -below)

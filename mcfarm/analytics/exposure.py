@@ -1,33 +1,22 @@
-"""Exposure profiles, and the lazy values behind them."""
+"""Exposure profiles."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Self
+from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from mcfarm import checks
 from mcfarm.analytics import profiles
 from mcfarm.analytics.book import NettingSet
-from mcfarm.analytics.closeout import ResolvedBook, ResolvedSet, Trained, groups
-from mcfarm.analytics.planner import Planner
+from mcfarm.analytics.closeout import ResolvedBook, groups
 from mcfarm.analytics.simulation import Simulation
-from mcfarm.analytics.valuation import Position
-from mcfarm.farm import arrays, runner
-from mcfarm.kernels.jit import Cube, Matrix, Vector
+from mcfarm.farm import runner
+from mcfarm.kernels.jit import Cube, Vector
 from mcfarm.market.market import Market
-from mcfarm.market.observables import Observables
-from mcfarm.models.cube import path_labels
-from mcfarm.models.paths import Paths
-from mcfarm.products.rows import Rows
 
 _PROFILE_POINTS = 2048  # sets x dates in a group: its summary then takes under 15 MB
 _OPTIONS = 64  # in a group, each with its tables
-_CUBE_ROWS = 8192
-_CUBE_PATHS = 1024
 
 
 def exposure(
@@ -102,61 +91,3 @@ def _first_year(dates: Vector, maturity: float) -> Vector:
     """Weigh each date by its step's share of the first year, or of a shorter life or grid."""
     lengths = np.diff(np.minimum(dates, min(1.0, maturity)))
     return lengths / (lengths.sum() or 1.0)
-
-
-def value_cube(
-    simulation: Simulation,
-    book: Mapping[str, NettingSet],
-    *,
-    market: Market | None = None,
-    by: str = "netting_set",
-) -> xr.Dataset:
-    """Return, lazily, value(by, time, path) and numeraire(time, path) on the paths of `exposure`.
-
-    `by` is "netting_set" or "trade". Values are undiscounted and before collateral, and hold the
-    flows paid after their time.
-    """
-    checks.choice("by", by, ("netting_set", "trade"))
-    resolved = ResolvedBook.of(simulation, book, market)
-    parts = [replace(each, csa=None) for each in resolved.sets]
-    if by == "trade":
-        parts = [replace(each.only([name]), name=name) for each in parts for name in each.contracts]
-    dates, count = len(resolved.dates) - 1, simulation.paths
-    size = min(simulation.block_size or _CUBE_PATHS, count)
-    resolved.planner.check_memory(8 * 3 * min(len(parts) * dates, _CUBE_ROWS + dates) * size, size)
-    values = [
-        arrays.by_block(
-            "value",
-            resolved.planned(partial(_Values.of, resolved.planner, group, size), group),
-            (len(group), dates, count),
-            size,
-        )
-        for group in groups(parts, lambda _: dates, _CUBE_ROWS)
-    ]
-    observe = resolved.planner.paths(Observables.numeraire(resolved.dates[1:]), size).observe
-    variables = {
-        "value": ((by, "time", "path"), arrays.guarded(da.concatenate(values))),
-        "numeraire": (
-            ("time", "path"),
-            arrays.by_block("numeraire", observe, (dates, count), size),
-        ),
-    }
-    labels = {by: [part.name for part in parts]} | path_labels(range(count))
-    return xr.Dataset(variables, labels, resolved.planner.attributes).assign_coords(resolved.labels)
-
-
-@dataclass(frozen=True, eq=False)
-class _Values:
-    paths: Paths
-    rows: int
-    positions: list[Position]
-
-    @classmethod
-    def of(cls, planner: Planner, parts: list[ResolvedSet], size: int, trained: Trained) -> Self:
-        rows = Rows()
-        positions = [part.position(rows, trained) for part in parts]
-        return cls(planner.paths(rows.table(), size), len(rows), positions)
-
-    def __call__(self, paths: range) -> Matrix:
-        table = self.paths.observe(paths)[-self.rows :]
-        return np.concatenate([position(table)[1:] for position in self.positions])

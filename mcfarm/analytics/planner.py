@@ -76,6 +76,8 @@ class Planner:
                 "volatility, which is a decimal (0.01 is 1%), or shorten the horizon."
             )
         options = {"factors": plan.factors, "leading": plan.leading, "seed": self.seed}
-        paths = Paths(plan, Draws.on(plan.lattice, sampler=self.sampler, **options))
+        paths = Paths(
+            plan, Draws.on(plan.lattice, sampler=self.sampler, bridged=plan.bridged, **options)
+        )
         self.check_memory(paths.bytes_for(at_a_time), at_a_time)
         return paths

@@ -12,7 +12,7 @@ from mcfarm.analytics.planner import Planner
 from mcfarm.farm import blocks, runner
 from mcfarm.farm.sketch import Sketch
 from mcfarm.farm.statistics import Moments
-from mcfarm.kernels.jit import Cube, Matrix, Vector
+from mcfarm.kernels.jit import Cube, Matrix, OutMatrix, Vector, kernel
 from mcfarm.market.observables import Observables
 from mcfarm.models.paths import Paths
 from mcfarm.products.rows import Rows
@@ -84,25 +84,46 @@ class _Plan:
 
     def _batch(self, paths: range, sketch: Sketch) -> Moments:
         table = self.paths.observe(paths)[-self.rows :]
-        deflators = table[self.deflators]
+        deflators = np.ascontiguousarray(table[self.deflators])
         count, size = len(self.sets), len(self.sets) * len(PROFILES) * len(deflators)
         quantities = np.empty((size + (count + 1) * len(ADJUSTMENTS), len(paths)))
         profiles = quantities[:size].reshape(count, len(PROFILES), *deflators.shape)
         adjustments = quantities[size:].reshape(count + 1, len(ADJUSTMENTS), len(paths))
-        for closeout, (epe, ene, ee, held), weights, out in zip(
+        for closeout, own, weights, out in zip(
             self.sets, profiles, self.weights, adjustments, strict=False
         ):
-            values, held[:], _ = closeout(table)
-            values -= held
-            np.maximum(values, 0.0, out=ee)
-            np.multiply(ee, deflators, out=epe)
-            np.multiply(ee - values, deflators, out=ene)
-            out[0::2] = np.einsum("ad,dp->ap", weights[0::2], epe)
-            out[1::2] = np.einsum("ad,dp->ap", weights[1::2], ene)
+            values, held, _ = closeout(table)
+            _expose(values, held, deflators, weights, own.reshape(-1, len(paths)), out)
         adjustments[-1] = adjustments[-2] - adjustments[0]
         if self.sketched:
             sketch.add(profiles[:, PROFILES.index("ee")].reshape(-1, len(paths)))
         return Moments.of(quantities, paths.start, self.sampler)
+
+
+@kernel
+def _expose(
+    values: Matrix,
+    held: Matrix,
+    deflators: Matrix,
+    weights: Matrix,
+    profiles: OutMatrix,
+    adjustments: OutMatrix,
+) -> None:
+    """Fill profiles[profile x dates + date, path] and adjustments[adjustment, path]."""
+    dates, paths = values.shape
+    adjustments[:, :] = 0.0
+    for date in range(dates):
+        epe, ene = profiles[date], profiles[dates + date]
+        ee, collateral = profiles[2 * dates + date], profiles[3 * dates + date]
+        for path in range(paths):
+            net = values[date, path] - held[date, path]
+            ee[path], collateral[path] = max(net, 0.0), held[date, path]
+            epe[path] = max(net, 0.0) * deflators[date, path]
+            ene[path] = max(-net, 0.0) * deflators[date, path]
+        for adjustment in range(len(adjustments)):
+            weight, exposure = weights[adjustment, date], profiles[adjustment % 2 * dates + date]
+            for path in range(paths):
+                adjustments[adjustment, path] += weight * exposure[path]
 
 
 def _finish(count: int, dates: int, levels: Vector, summary: _Summary) -> Estimates:

@@ -47,7 +47,7 @@ def contracts(
             if currency and contract.currency not in (None, currency[0]):
                 raise InputError(
                     f"currency: it is in {contract.currency}, but {currency[1]} is in "
-                    f"{currency[0]}. mcfarm values one currency at a time: split the book by currency."
+                    f"{currency[0]}. mcfarm values one currency: split the book by currency."
                 )
             resolved[name] = contract
     if missing:

@@ -11,7 +11,7 @@ from mcfarm import checks, clock
 from mcfarm.analytics.planner import Planner
 from mcfarm.clock import Times
 from mcfarm.errors import InputError
-from mcfarm.farm import arrays
+from mcfarm.farm import blocks
 from mcfarm.farm.cluster import worker_memory
 from mcfarm.kernels.jit import Vector
 from mcfarm.market.observables import Observables
@@ -92,7 +92,7 @@ class Simulation(Value):
             times: Any times up to the grid's last, on the same paths. By default, the grid.
         """
         layout = self._planner.layout(variables, times)
-        size = self.block_size or arrays.chunk_paths(max(map(len, layout.tables.values())))
+        size = self.block_size or blocks.chunk_paths(max(map(len, layout.tables.values())))
         lazy = {
             name: self._lazy(name, table, tuple(layout.sizes[name].values()), size)
             for name, table in layout.tables.items()
@@ -146,13 +146,15 @@ class Simulation(Value):
         table = rows(time.reshape(time.shape + (1,) * len(second)), *others)
         self._planner.check_reach(name, table.times.max(), table.reach)
         return xr.DataArray(
-            self._lazy(name, table, shape, self.block_size or arrays.chunk_paths(len(table))),
+            self._lazy(name, table, shape, self.block_size or blocks.chunk_paths(len(table))),
             dims=(*("time",) * time.ndim, *dims, "path"),
             coords=time_labels(time, as_of) | labels | path_labels(range(self.paths)),
             name=name,
         )
 
     def _lazy(self, name: str, table: Observables, shape: tuple[int, ...], size: int) -> Any:
+        from mcfarm.farm import arrays  # dask.array is slow to import
+
         size = min(size, self.paths)
         observe = self._planner.paths(table, size).observe
         return arrays.by_block(name, observe, (*shape, self.paths), size)

@@ -1,6 +1,5 @@
 """Lazy arrays whose last axis is the path, with one task for each block."""
 
-import math
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,16 +16,10 @@ from mcfarm.farm import blocks
 from mcfarm.farm.cluster import worker_memory
 from mcfarm.kernels.jit import Matrix
 
-_CHUNK_BYTES = 2**27  # dask's own default
 _NARROWER = (
     "Select or reduce before computing, as in cube.isel(path=slice(1000)) or cube.mean('path'), "
     "or use mcfarm.price, which never holds the paths."
 )
-
-
-def chunk_paths(rows: int) -> int:
-    """Return the largest power of two of paths, from 128 to 2^20, that suits a chunk."""
-    return 2 ** min(max(int(math.log2(_CHUNK_BYTES / (8 * rows))), 7), 20)
 
 
 def by_block(

@@ -1,5 +1,6 @@
 """Splitting paths into blocks, and merging results in an order that no scheduler can change."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ LEAF = 4096  # paths are summarised in runs of this many, and the summaries merg
 _WORK_A_TASK = 1.5e8  # at about a nanosecond each: long enough to dwarf the scheduler's cost
 _PREFERRED_BLOCKS = 4096
 _MOST_BLOCKS = 2**21
+_CHUNK_BYTES = 2**27  # dask's own default
 
 
 def split(paths: range, size: int) -> Iterator[range]:
@@ -27,6 +29,11 @@ def automatic_size(paths: int, work: int) -> int:
     while size * work < _WORK_A_TASK or size * _PREFERRED_BLOCKS < paths:
         size *= 2
     return size
+
+
+def chunk_paths(rows: int) -> int:
+    """Return the largest power of two of paths, from 128 to 2^20, that suits a chunk."""
+    return 2 ** min(max(int(math.log2(_CHUNK_BYTES / (8 * rows))), 7), 20)
 
 
 def check_count(paths: int, size: int, mend: str) -> None:

@@ -1,10 +1,12 @@
 """Starting a cluster on this machine, and asking about the one in use."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import dask.base
+import dask.threaded
 from dask.system import CPU_COUNT
 
 from mcfarm import checks
@@ -55,9 +57,16 @@ def connect(address: str) -> "Client":
         ) from None
 
 
+def scheduler() -> Any:
+    """Return the function with which dask would compute a graph now."""
+    if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+        return dask.threaded.get  # there can be no client, and asking would import all of that
+    return dask.base.get_scheduler() or dask.threaded.get
+
+
 def current_client() -> Any:
     """Return the distributed client on which dask would run work now, if any."""
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    owner = getattr(scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
 
 

@@ -7,15 +7,13 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
-import dask.base
-import dask.threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from mcfarm.farm import blocks
-from mcfarm.farm.cluster import current_client
+from mcfarm.farm.cluster import current_client, scheduler
 from mcfarm.farm.progress import path_bar
 
 _FAN_IN = 4  # a power of two, so that the tasks together build the tree of `blocks.merged`
@@ -116,11 +114,10 @@ def _compute(
 ) -> Any:
     client = current_client()
     if client is None:
-        get = dask.base.get_scheduler() or dask.threaded.get
         progress = advance and Callback(posttask=lambda key, *_: advance(shares.get(key, 0)))
         # Each core has a task already. distributed limits BLAS on its workers by itself.
         with _thread_pools().limit(limits=1, user_api="blas"), progress or nullcontext():
-            return get(graph, roots)
+            return scheduler()(graph, roots)
     if advance is None:
         return client.get(graph, roots)
     from distributed import as_completed

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.kernels.jit import Cube, Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.lanes import LANES, fma, load, spread, store
 from mcfarm.sampling.draws import Sampler
 from mcfarm.sampling.sobol import SCRAMBLES
 
@@ -28,26 +29,35 @@ class Moments:
     def of(cls, values: Matrix, first_path: int, sampler: Sampler) -> Self:
         """Summarise values[quantity, path]."""
         if sampler == "sobol":
-            return cls(sampler, *_by_scramble(values, first_path))
+            skip, sums = first_path % SCRAMBLES, _offset_sums(values)[0]
+            sizes = np.bincount(
+                (skip + np.arange(values.shape[1])) % SCRAMBLES, minlength=SCRAMBLES
+            )
+            means = values[:, :1] + (np.roll(sums, skip, axis=1) if skip else sums) / np.maximum(
+                counts, 1
+            )
+            return cls(
+                sampler, sizes.astype(float), means * (sizes > 0), np.zeros((len(values), 0))
+            )
         groups = [values]
         if sampler == "antithetic":
             groups.append((values[:, :-1:2] + values[:, 1::2]) / 2)
         counts = np.array([group.shape[1] for group in groups], dtype=float)
         means, squares = np.zeros((2, len(values), len(groups)))
-        for index, group in enumerate(groups):
-            if group.size:
-                # Deviations from the first value: a constant then has its exact mean and no error.
-                offsets = group - group[:, :1]
-                shift = offsets.mean(axis=1, keepdims=True)
-                means[:, index] = group[:, 0] + shift[:, 0]
-                squares[:, index] = np.square(offsets - shift).sum(axis=1)
+        for index, (group, count) in enumerate(zip(groups, counts, strict=True)):
+            if count:
+                total, squared = _offset_sums(group).sum(axis=2)
+                means[:, index] = group[:, 0] + total / count
+                squares[:, index] = np.maximum(squared - total**2 / count, 0.0)
         return cls(sampler, counts, means, squares)
 
     def merge(self, other: "Moments") -> Self:
         """Pool with the summary of other paths, by Chan, Golub and LeVeque's formulas."""
         counts = self.counts + other.counts
         share, gap = other.counts / np.maximum(counts, 1), other.means - self.means
-        squares = self.squares + other.squares + gap**2 * self.counts * share
+        squares = self.squares + other.squares
+        if squares.size:
+            squares += gap**2 * self.counts * share
         return type(self)(self.sampler, counts, self.means + gap * share, squares)
 
     def estimate(self) -> tuple[Vector, Vector]:
@@ -57,25 +67,42 @@ class Moments:
             weights, means = self.counts[used] / self.counts.sum(), self.means.compress(used, 1)
             mean = means[:, 0] + ((means - means[:, :1]) * weights).sum(axis=1)
             samples = len(weights)
-            spread = samples * np.square((means - mean[:, None]) * weights).sum(axis=1)
+            scatter = samples * np.square((means - mean[:, None]) * weights).sum(axis=1)
         else:
             mean, paths, samples = self.means[:, 0], self.counts[0], self.counts[-1]
-            spread = self.squares[:, 0] / paths
+            scatter = self.squares[:, 0] / paths
             if self.sampler == "antithetic":
                 # Var(sum) = 4 pairs Var(pair's mean) + Var(path), if an odd one is left over.
-                spread = 4 * samples * self.squares[:, 1] + (paths % 2) * samples * spread
-                spread = spread / paths**2
+                scatter = 4 * samples * self.squares[:, 1] + (paths % 2) * samples * scatter
+                scatter = scatter / paths**2
         if samples < 2:
             return mean, np.full_like(mean, np.inf)
-        return mean, np.sqrt(spread / (samples - 1))
+        return mean, np.sqrt(scatter / (samples - 1))
 
 
-def _by_scramble(values: Matrix, first_path: int) -> tuple[Vector, Matrix, Matrix]:
-    quantities, paths = values.shape
-    skip = first_path % SCRAMBLES
-    padded = np.zeros((quantities, -(-(skip + paths) // SCRAMBLES) * SCRAMBLES))
-    padded[:, skip : skip + paths] = values - values[:, :1]
-    counts = ((np.arange(SCRAMBLES) - skip) % SCRAMBLES < paths % SCRAMBLES) + paths // SCRAMBLES
-    sums = padded.reshape(quantities, -1, SCRAMBLES).sum(axis=1)
-    means = np.where(counts > 0, values[:, :1] + sums / np.maximum(counts, 1), 0.0)
-    return counts.astype(float), means, np.zeros_like(means)
+def _offset_sums(values: Matrix) -> Cube:
+    """Return [(sum, sum of squares), quantity, path % 32] of the offsets from the first path.
+
+    Offsets keep a large mean from costing digits, and give a constant no error at all.
+    """
+    sums = np.zeros((2, len(values), SCRAMBLES))
+    _add_offsets(np.ascontiguousarray(values), sums[0], sums[1])
+    return sums
+
+
+@kernel
+def _add_offsets(values: Matrix, sums: OutMatrix, squares: OutMatrix) -> None:
+    paths = values.shape[1]
+    whole = paths // SCRAMBLES * SCRAMBLES
+    for row in range(values.shape[0]):
+        first = values[row, 0]
+        for lane in range(0, SCRAMBLES, LANES):
+            total = squared = spread(0.0)
+            for column in range(lane, whole, SCRAMBLES):
+                offset = load(values, row, column) - first
+                total, squared = total + offset, fma(offset, offset, squared)
+            store(sums, row, lane, total)
+            store(squares, row, lane, squared)
+        for path in range(whole, paths):
+            sums[row, path - whole] += values[row, path] - first
+            squares[row, path - whole] += (values[row, path] - first) ** 2

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from mcfarm import checks
+from mcfarm import checks, trades
 from mcfarm.analytics.book import CSA, DIRECTIONS, NettingSet
 from mcfarm.errors import InputError
 from mcfarm.jobs import tables
@@ -14,7 +14,6 @@ from mcfarm.jobs.market_data import MarketReader
 from mcfarm.jobs.tables import Folder, Parser, Row, located
 from mcfarm.market import conventions
 from mcfarm.market.credit import Credit
-from mcfarm.products import trades
 from mcfarm.products.trades.terms import Trade
 
 TYPES: dict[str, type[Trade]] = {

@@ -79,7 +79,7 @@ class Results:
                 **profile.to_dict("list"),
                 **totals,
             }
-        extras = {
+        extras: dict[str, Any] = {
             name: _by_label(tables[name])
             for name in ("allocation", "incremental")
             if name in tables

@@ -4,14 +4,16 @@ import pandas as pd
 from rich.console import Console
 from rich.table import Table
 
+from mcfarm.errors import printable
 from mcfarm.jobs.results import Results
 
 _MOST_ROWS = 12
 _ADJUSTMENTS = ("cva", "dva", "fca", "fba")
 
 
-def show(results: Results, console: Console) -> None:
+def show(results: Results) -> None:
     """Print the XVAs, exposures and prices. Long tables show their largest rows."""
+    console = Console(markup=False, highlight=False, emoji=False)
     about, tables = results.provenance, results.tables()
     console.print(
         f"{about['model']}, as of {about['as_of']}: {about['paths']:,} {about['sampler']} paths, "
@@ -49,8 +51,3 @@ def _table(console: Console, title: str, rows: pd.DataFrame, columns: tuple[str,
         table.add_row(printable(row.iloc[0]), *cells)
     console.print(f"\n{title}", style="bold")
     console.print(table)
-
-
-def printable(text: str) -> str:
-    """Show control characters as escapes, so that a name cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -57,12 +57,15 @@ def inline(function: Callable[P, R]) -> Callable[P, R]:
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function on its first call. It releases the GIL and cannot allocate."""
+    dispatcher: Any = None
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        with _COMPILING:
-            dispatcher = compiled(function)
-        return cast(R, dispatcher(*args, **kwargs))
+        nonlocal dispatcher
+        if dispatcher is None:
+            with _COMPILING:
+                dispatcher = compiled(function)
+        return dispatcher(*args, **kwargs)
 
     return call
 

@@ -21,8 +21,8 @@ class Splines:
 
     @classmethod
     def through(cls, lows: Vector, steps: Vector, values: Matrix) -> Self:
-        """Approximate f, to fourth order, from its values from two knots below to two above."""
-        f = values[:, 1:-1] - np.diff(values, 2) / 6
+        """Approximate f from its values at the knots, and at three more past each end."""
+        f = values[:, 2:-2] - np.diff(values[:, 1:-1], 2) / 6 + np.diff(values, 4) / 36
         return cls(lows, steps, f[..., None])
 
     @classmethod

@@ -19,7 +19,7 @@ NO_FACTOR = -1
 
 @dataclass(frozen=True, eq=False)
 class Observables:
-    """Rows of the form: shift + state variable + sum of amount x factor x asset / unit, at one time.
+    """Rows of shift + state variable + sum of amount x factor x asset / unit, each at one time.
 
     The numeraire, bonds, forward rates and deflated values are all such rows, so a model
     evaluates this one form and knows no product. Cash is the bond that matures at the row's time.

@@ -99,7 +99,7 @@ class Model(Value, ABC):
 class _GivenNormals:
     normals: Cube  # [step, factor, path]
 
-    def fill(self, out: OutMatrix, first_path: int, paths: int) -> None:
+    def fill(self, out: OutMatrix, first_path: int, paths: int, stage: int) -> None:
         given = self.normals[:, :, first_path : first_path + paths]
         out[:] = 0.0
         out[given.shape[1] :, : given.shape[2]] = given.reshape(-1, given.shape[2])

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class PathPlan(ABC):
     lattice: Lattice
     factors: int
     leading: int  # how many of the factors matter most, and get the best Sobol dimensions
+    bridged: Any  # [bridge node, factor]: which of those normals are needed
     times: Vector  # [row] of the observables
     work: int  # a path's cost, in evaluations of exp or the like
     log_variance: float  # the largest of any lognormal quantity that a price would average
@@ -29,18 +31,20 @@ class PathPlan(ABC):
     EXPLOSION: ClassVar[str]  # why a path may fail to be finite, and the mend
 
     @abstractmethod
-    def observe(self, normals: OutMatrix, paths: int, out: OutMatrix, first: int) -> Vector:
-        """Fill out[row, first : first + paths] from normals[:, :paths], which it overwrites.
+    def observe(
+        self, normals: OutMatrix, out: OutMatrix, first: int, health: OutMatrix, stage: int
+    ) -> None:
+        """Fill a stage's rows of out[row, first + path] from the normals, which it overwrites.
 
-        Return [path]: 0 where all of a path's rows are finite, and NaN elsewhere.
+        health[0, path] has the number of paths. It becomes NaN where a row is not finite.
         """
 
 
 class Normals(Protocol):
     """A source of standard normals, such as `Draws`."""
 
-    def fill(self, out: OutMatrix, first_path: int, paths: int) -> None:
-        """Fill the first `paths` columns of out[node x factors + factor, path]."""
+    def fill(self, out: OutMatrix, first_path: int, paths: int, stage: int) -> None:
+        """Fill a stage's rows of out[slot x factors + factor, :paths]."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +54,13 @@ class Paths:
     plan: PathPlan
     normals: Normals
 
-    @property
+    @cached_property
+    def _stages(self) -> range:
+        return range(self.plan.lattice.stages)
+
+    @cached_property
     def _normal_rows(self) -> int:
-        return len(self.plan.lattice.times) * self.plan.factors
+        return (int(self.plan.lattice.slots.max()) + 1) * self.plan.factors
 
     def bytes_for(self, paths: int) -> int:
         """Return about how much memory `observe` needs."""
@@ -67,13 +75,14 @@ class Paths:
         start, stop = paths.start // TILE * TILE, -(-paths.stop // TILE) * TILE
         batch = min(stop - start, max(1, _CACHED_NUMBERS // self._normal_rows // TILE) * TILE)
         normals = aligned_empty(self._normal_rows, batch)
-        out, health = aligned_empty(len(self.plan.times), stop - start), np.empty(stop - start)
+        out, health = aligned_empty(len(self.plan.times), stop - start), np.zeros((1, stop - start))
         for first in range(0, stop - start, batch):
             count = min(batch, stop - start - first)
-            self.normals.fill(normals, start + first, count)
-            health[first : first + count] = self.plan.observe(normals, count, out, first)
+            for stage in self._stages:
+                self.normals.fill(normals, start + first, count, stage)
+                self.plan.observe(normals, out, first, health[:, first : first + count], stage)
         wanted = slice(paths.start - start, paths.stop - start)
-        for column in np.flatnonzero(health[wanted])[:1]:
+        for column in np.flatnonzero(health[0, wanted])[:1]:
             time = self.plan.times[~np.isfinite(out[:, wanted][:, column])].min()
             raise SimulationError(
                 f"Path {paths[column]:,} has exploded by time {time:g}: {self.plan.EXPLOSION}"

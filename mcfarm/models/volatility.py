@@ -7,7 +7,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.special import hyp1f1
 
 from mcfarm import checks, clock
 from mcfarm.clock import Times
@@ -89,6 +88,8 @@ class Abcd(Volatility):
                 )
 
     def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
+        from scipy.special import hyp1f1  # slow to import
+
         length, left = end - begin, tenor[:-1] - end
         self._check_up_to(float((left + length).max(initial=0.0)))
         lengths, which = np.unique(length, return_inverse=True)  # few differ, and hyp1f1 is slow

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcfarm.clock import SECONDS_A_YEAR
 from mcfarm.kernels.jit import IntMatrix, IntVector, OutMatrix
@@ -18,35 +19,49 @@ MOST_PATHS = 10**11  # under the 32 x 2^32 points of the Sobol sampler
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Fills row node x factors + factor with standard normals. Node 0 has none."""
+    """Fills row slot x factors + factor with standard normals. Node 0 has none."""
 
-    rows: int
     key: IntVector
-    pseudo: IntMatrix  # the addresses of the pseudo-random rows
+    pseudo: list[IntMatrix]  # for each stage, the addresses of its pseudo-random rows
     mirror: bool
     sobol: SobolSteps | None
 
     @classmethod
     def on(
-        cls, lattice: Lattice, *, factors: int, leading: int, sampler: Sampler, seed: int
+        cls,
+        lattice: Lattice,
+        *,
+        factors: int,
+        leading: int,
+        sampler: Sampler,
+        seed: int,
+        bridged: ArrayLike = True,
     ) -> Self:
-        """Plan the draws. Sobol points serve the first `leading` factors before the others."""
-        factor = np.arange(factors)
-        nodes = lattice.bridge_nodes[:, None]
-        seconds = np.rint(lattice.times[nodes] * SECONDS_A_YEAR).astype(np.int64)
-        pseudo = addresses(nodes * factors + factor, Stream.BRIDGE, seconds, factor)
+        """Plan the draws. Sobol points serve the first `leading` factors before the others.
+
+        `bridged[bridge node, factor]` tells which draws off the grid are needed.
+        """
+        node, factor = np.nonzero(np.broadcast_to(bridged, (len(lattice.left), factors)))
+        node += len(lattice.grid)
+        seconds = np.rint(lattice.times[node] * SECONDS_A_YEAR).astype(np.int64)
+        off_grid = addresses(lattice.slots[node] * factors + factor, Stream.BRIDGE, seconds, factor)
+        pseudo = np.split(
+            off_grid, np.searchsorted(lattice.stage_of[node], range(1, lattice.stages))
+        )
         sobol = None
         if sampler == "sobol" and lattice.steps:
             sobol = SobolSteps.on(lattice.grid, factors, leading)
         else:
-            steps = np.arange(lattice.steps)[:, None]
+            steps, factor = np.arange(lattice.steps)[:, None], np.arange(factors)
             on_grid = addresses((steps + 1) * factors + factor, Stream.STEP, steps, factor)
-            pseudo = np.concatenate([on_grid, pseudo])
-        rows = len(lattice.times) * factors
-        return cls(rows, key_of(seed), pseudo, sampler == "antithetic", sobol)
+            pseudo[0] = np.concatenate([on_grid, pseudo[0]])
+        return cls(key_of(seed), pseudo, sampler == "antithetic", sobol)
 
-    def fill(self, out: OutMatrix, first_path: int, paths: int) -> None:
-        """Fill the first `paths` columns of out[row, path]. Both counts are multiples of TILE."""
-        if self.sobol is not None:
+    def fill(self, out: OutMatrix, first_path: int, paths: int, stage: int) -> None:
+        """Fill a stage's rows of out[row, :paths]; the first stage has the whole grid's.
+
+        Both counts of paths are multiples of TILE.
+        """
+        if self.sobol is not None and stage == 0:
             self.sobol.fill(out, self.key, first_path, paths)
-        fill_pseudo(out, self.key, self.pseudo, first_path, paths, self.mirror)
+        fill_pseudo(out, self.key, self.pseudo[stage], first_path, paths, self.mirror)

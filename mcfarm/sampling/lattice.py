@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -24,48 +25,58 @@ class Lattice:
     grid: Vector
     steps: int  # how many of the grid's steps are needed
     times: Vector  # [node]
+    step_of: IntVector  # [node], the grid's step that leads to it: -1 for time zero
     left: IntVector  # [bridge node]
     right: IntVector  # [bridge node]
+    stage_of: IntVector  # [node]
 
     @classmethod
-    def through(cls, grid: Vector, wanted: Vector) -> tuple[Self, IntVector]:
-        """Build the lattice that reaches the wanted times, and give the node of each."""
+    def through(
+        cls, grid: Vector, wanted: Vector, *, stage_size: int | None = None
+    ) -> tuple[Self, IntVector]:
+        """Build the lattice that reaches the wanted times, and give the node of each.
+
+        With a `stage_size`, the steps form stages of about that many bridge nodes. Each stage
+        overwrites the bridge nodes of the one before, so that they stay in the cache.
+        """
         distinct, inverse = np.unique(wanted, return_inverse=True)
+        assert distinct[-1] < grid[-1] + 2 * TOLERANCE, "analytics refuse times past the grid"
         nodes = interval_of(grid, distinct)
         between = ~same_time(grid[nodes], distinct) & (nodes < len(grid) - 1)
-        assert distinct[-1] < grid[-1] + 2 * TOLERANCE, "analytics refuse times past the grid"
-        steps = int((nodes + between).max(initial=0))
-        times, parents = list(grid), []
-        by_second: dict[int, int] = {}
-        for place in np.flatnonzero(between):
-            target = round(distinct[place] * SECONDS_A_YEAR)
-            left = int(nodes[place])
-            right, second = left + 1, None
-            while second != target:
-                second = _split(times[left], times[right], target)
-                if second not in by_second:
-                    by_second[second] = len(times)
-                    times.append(second / SECONDS_A_YEAR)
-                    parents.append((left, right))
-                node = by_second[second]
-                left, right = (node, right) if second < target else (left, node)
-            nodes[place] = node
-        lefts, rights = np.array(parents, dtype=np.int64).reshape(-1, 2).T
-        return cls(grid, steps, np.array(times), lefts, rights), nodes[inverse]
+        steps = int((nodes + between).max())
+        times, left, right, nodes[between] = _bisect(grid, distinct[between], nodes[between])
+        inside = np.searchsorted(grid, times[len(grid) :]) - 1
+        order = np.argsort(inside, kind="stable")  # by step, and parents first within a step
+        renumbered = np.append(np.arange(len(grid)), len(grid) + np.argsort(order))
+        step_of = np.append(np.arange(len(grid)) - 1, inside[order])
+        earlier = np.searchsorted(inside[order], step_of)  # bridge nodes in the steps before
+        stage_of = np.unique(earlier // (stage_size or len(times)), return_inverse=True)[1]
+        times = np.append(grid, times[len(grid) :][order])
+        parents = renumbered[left[order]], renumbered[right[order]]
+        return cls(grid, steps, times, step_of, *parents, stage_of), renumbered[nodes][inverse]
+
+    @property
+    def stages(self) -> int:
+        """How many stages there are."""
+        return int(self.stage_of.max()) + 1
+
+    @cached_property
+    def slots(self) -> IntVector:
+        """[node]: where it is kept. Its factors are the rows from slot x factors on."""
+        stages = self.stage_of[self.bridge_nodes]
+        bridged = self.bridge_nodes - np.searchsorted(stages, stages)
+        return np.append(np.arange(len(self.grid)), bridged)
 
     @property
     def bridge_nodes(self) -> IntVector:
         """The numbers of the nodes off the grid, parents first."""
         return np.arange(len(self.grid), len(self.times))
 
-    @property
-    def step_of(self) -> IntVector:
-        """For each node, the grid's step that leads to it: -1 for time zero."""
-        inside = np.searchsorted(self.grid, self.times[self.bridge_nodes]) - 1
-        return np.concatenate([np.arange(len(self.grid)) - 1, inside])
-
     def brownian_increments(self, factors: int) -> Iterator[Assignment]:
-        """Turn the normals in row node x factors + factor into W(node) - W(start of its step)."""
+        """Turn the normals in row node x factors + factor into W(node) - W(start of its step).
+
+        The lattice must have one stage.
+        """
         for node, length in enumerate(np.diff(self.grid[: self.steps + 1]), start=1):
             for row in range(node * factors, (node + 1) * factors):
                 yield row, [(row, np.sqrt(length))]
@@ -87,8 +98,23 @@ def brownian_bridge(
         yield node * factors + factor, terms
 
 
-def _split(start: float, end: float, target: int) -> int:
-    """Return, in seconds, the middle whole day strictly inside a span; failing one, the target."""
-    first = round(start * SECONDS_A_YEAR) // SECONDS_A_DAY + 1
-    last = (round(end * SECONDS_A_YEAR) - 1) // SECONDS_A_DAY
-    return (first + last) // 2 * SECONDS_A_DAY if first <= last else target
+def _bisect(
+    grid: Vector, wanted: Vector, steps: IntVector
+) -> tuple[Vector, IntVector, IntVector, IntVector]:
+    """Return all nodes' times, the new nodes' left and right parents, and the wanted nodes."""
+    times, lefts, rights = grid, steps[:0], steps[:0]
+    found, open_ = np.empty_like(steps), np.arange(len(steps))
+    target, left, right = np.rint(wanted * SECONDS_A_YEAR), steps, steps + 1
+    while len(open_):
+        # Split at the middle whole day strictly inside the span or, failing one, at the target.
+        first = np.rint(times[left] * SECONDS_A_YEAR) // SECONDS_A_DAY + 1
+        last = (np.rint(times[right] * SECONDS_A_YEAR) - 1) // SECONDS_A_DAY
+        second = np.where(first <= last, (first + last) // 2 * SECONDS_A_DAY, target)
+        new, example, node = np.unique(second, return_index=True, return_inverse=True)
+        node += len(times)
+        times = np.append(times, new / SECONDS_A_YEAR)
+        lefts, rights = np.append(lefts, left[example]), np.append(rights, right[example])
+        found[open_] = node
+        left, right = np.where(second < target, node, left), np.where(second < target, right, node)
+        open_, left, right, target = (x[second != target] for x in (open_, left, right, target))
+    return times, lefts, rights, found

@@ -1,7 +1,7 @@
 """The inverse normal distribution function on 32-bit words."""
 
 from mcfarm.kernels.elementary import log, to_real
-from mcfarm.kernels.jit import OutMatrix, inline
+from mcfarm.kernels.jit import IntMatrix, OutMatrix, inline, kernel
 from mcfarm.kernels.lanes import LANES, Lanes, every, fma, load, polynomial, store, where
 
 # Rational fits, printed by tools/fit_inverse_normal.py. The centre covers 99.8% of the draws.
@@ -58,6 +58,8 @@ _TAIL_BELOW = (
     -1.3071201069217786e-05,
     -1.8135001088715392e-08,
 )
+_ABOVE_EVEN, _ABOVE_ODD = _CENTRE_ABOVE[::2], _CENTRE_ABOVE[1::2]
+_BELOW_EVEN, _BELOW_ODD = _CENTRE_BELOW[::2], _CENTRE_BELOW[1::2]
 
 
 @inline
@@ -66,15 +68,20 @@ def uniform(word: Lanes) -> Lanes:
     return fma(to_real(word), 2.0**-32, 2.0**-33)
 
 
-@inline
-def invert(out: OutMatrix, row: int, paths: int) -> None:
-    """Replace a row of such uniforms by their normal quantiles, to a relative error of 1e-13."""
-    for column in range(0, paths, LANES):
-        u = load(out, row, column)
-        r = u * (1.0 - u)
-        z = (u - 0.5) * polynomial(r, _CENTRE_ABOVE) / polynomial(r, _CENTRE_BELOW)
-        if not every(r > _EDGE):
-            w = 0.0 - log(r)
-            tail = polynomial(w, _TAIL_ABOVE) / polynomial(w, _TAIL_BELOW)
-            z = where(r > _EDGE, z, where(u > 0.5, tail, 0.0 - tail))
-        store(out, row, column, z)
+@kernel
+def invert(out: OutMatrix, table: IntMatrix, paths: int) -> None:
+    """Replace the uniforms in rows table[:, 0] by their quantiles, to a relative 1e-13."""
+    for draw in range(table.shape[0]):
+        row = table[draw, 0]
+        for column in range(0, paths, LANES):
+            u = load(out, row, column)
+            r = u * (1.0 - u)
+            square = r * r  # even and odd powers apart: four short chains run side by side
+            above = fma(r, polynomial(square, _ABOVE_ODD), polynomial(square, _ABOVE_EVEN))
+            below = fma(r, polynomial(square, _BELOW_ODD), polynomial(square, _BELOW_EVEN))
+            z = (u - 0.5) * above / below
+            if not every(r > _EDGE):
+                w = 0.0 - log(r)
+                tail = polynomial(w, _TAIL_ABOVE) / polynomial(w, _TAIL_BELOW)
+                z = where(r > _EDGE, z, where(u > 0.5, tail, 0.0 - tail))
+            store(out, row, column, z)

@@ -54,7 +54,6 @@ def words(key: IntVector, table: IntMatrix, draw: int, first: int) -> tuple[Lane
     return philox(counter, c1, c2, c3, key[0], key[1])
 
 
-@kernel
 def fill_pseudo(
     out: OutMatrix, key: IntVector, table: IntMatrix, first_path: int, paths: int, mirror: bool
 ) -> None:
@@ -62,6 +61,14 @@ def fill_pseudo(
 
     Path n is sequence n. With `mirror`, paths 2n and 2n + 1 are sequence n and its negative.
     """
+    _fill_uniforms(out, key, table, first_path, paths, mirror)
+    invert(out, table, paths)
+
+
+@kernel
+def _fill_uniforms(
+    out: OutMatrix, key: IntVector, table: IntMatrix, first_path: int, paths: int, mirror: bool
+) -> None:
     copies = 2 if mirror else 1
     for draw in range(table.shape[0]):
         row = table[draw, 0]
@@ -76,4 +83,3 @@ def fill_pseudo(
                     store(out, row, place + LANES, upper)
                 store(out, row, place, u)
                 place += LANES * copies
-        invert(out, row, paths)

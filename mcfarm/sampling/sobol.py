@@ -46,6 +46,7 @@ class SobolSteps:
     def fill(self, out: OutMatrix, key: IntVector, first_path: int, paths: int) -> None:
         """Fill the first `paths` columns of out[row, path]."""
         _fill_sobol(out, key, self.scrambles, self.directions, first_path, paths)
+        invert(out, self.scrambles, paths)
         if len(self.padding):
             fill_pseudo(out, key, self.padding, first_path, paths, False)
         self.bridge.apply(out, paths)
@@ -124,4 +125,3 @@ def _fill_sobol(
                 while index >> bit & 1:
                     bit += 1
                 point, index = point ^ directions[dimension, bit], index + 1
-        invert(out, scrambles[dimension, 0], paths)

@@ -1,7 +1,6 @@
 """The probability of exercising into a portfolio of bonds that one normal variable drives."""
 
 import numpy as np
-from scipy.special import ndtr
 
 from mcfarm.kernels.jit import Vector
 
@@ -13,6 +12,7 @@ def exercise_probabilities(values: Vector, deviations: Vector) -> Vector:
     root this is Jamshidian's decomposition. Negative strikes and a basis can give none or several.
     """
     from scipy.optimize import brentq  # slow to import
+    from scipy.special import ndtr
 
     def worth(z: Vector | float) -> Vector:
         """The portfolio's value, scaled by a positive factor so that nothing overflows."""

@@ -9,8 +9,8 @@ from mcfarm.market.curve import Curve
 from mcfarm.market.observables import Choices
 from mcfarm.models.hull_white.process import Process
 
-_FINE = np.linspace(-10, 10, 4097)  # in standard deviations of x
-_KNOTS = np.linspace(-6.5, 6.5, 649)  # two of them lie past each end of the spline
+_FINE = np.linspace(-9, 9, 4097)  # in standard deviations of x
+_KNOTS = np.linspace(-6.5, 6.5, 649)  # three of them lie past each end of the spline
 _SMALLEST_DEVIATION = 1e-12
 
 
@@ -34,7 +34,7 @@ def continuation(process: Process, curve: Curve, choices: Choices, times: Vector
         later = _Expectation(process, curve, dates[k], x, worth)
         rows = following == k
         values[rows] = later.at(times[rows], deviations[rows, None] * _KNOTS)
-    return Splines.through(deviations * _KNOTS[2], deviations * (_KNOTS[1] - _KNOTS[0]), values)
+    return Splines.through(deviations * _KNOTS[3], deviations * (_KNOTS[1] - _KNOTS[0]), values)
 
 
 def _deviation(process: Process, times: Vector) -> Vector:

@@ -1,5 +1,6 @@
 """Hull-White paths: exact steps and bridges of (x, y), and observables as sums of exponentials."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
@@ -12,12 +13,16 @@ from mcfarm.kernels.lanes import LANES, fma, load, spread, store
 from mcfarm.market.curve import Curve
 from mcfarm.market.observables import NO_FACTOR, NO_STATE, NUMERAIRE, Observables
 from mcfarm.models.hull_white import series
-from mcfarm.models.hull_white.process import Process, Transition, cholesky
+from mcfarm.models.hull_white.process import Process, cholesky
 from mcfarm.models.paths import PathPlan
 from mcfarm.sampling.lattice import Lattice
 from mcfarm.sampling.recurrence import Recurrence
 
-_ROW = np.dtype([("node", "i8"), ("state", "i8"), ("shift", "f8"), ("first", "i8"), ("end", "i8")])
+_STAGE_NODES = 128
+# x and y are the rows that hold them, and a state is one of those.
+_ROW = np.dtype(
+    [(name, "i8") for name in ("place", "x", "y", "state", "first", "end")] + [("shift", "f8")]
+)
 # amount exp(level + on_x x + on_y y), times an earlier row or a power series in x if it names one
 _TERM = np.dtype(
     [(name, "f8") for name in ("amount", "level", "on_x", "on_y")]
@@ -30,10 +35,9 @@ Terms = Annotated[NDArray[Any], records(_TERM)]
 
 @dataclass(frozen=True, eq=False)
 class HullWhitePlan(PathPlan):
-    """Node n's normals, in rows 2n and 2n + 1, are overwritten by its x and y."""
+    """A node's two normals are overwritten by its x and y."""
 
-    stepping: Recurrence
-    rows: Rows
+    stages: list[tuple[Recurrence, Rows]]
     terms: Terms
     coefficients: Matrix  # [series, power of x]
 
@@ -45,40 +49,52 @@ class HullWhitePlan(PathPlan):
     @classmethod
     def of(cls, process: Process, curve: Curve, grid: Vector, wanted: Observables) -> Self:
         """Plan the observables on a grid."""
-        lattice, nodes = Lattice.through(grid, wanted.times)
-        past = process.transition(0.0, wanted.times)
-        owners, terms, log_variance = _terms(process, curve, past, wanted)
-        owners, terms, coefficients = _with_series(owners, terms, np.sqrt(past.xx))
+        lattice, nodes = Lattice.through(grid, wanted.times, stage_size=_STAGE_NODES)
+        owners, terms, coefficients, log_variance = _terms(process, curve, wanted)
         ends = np.cumsum(np.bincount(owners, minlength=len(wanted)))
-        columns = {"state": wanted.states, "shift": wanted.shifts, "end": ends}
+        # Most bridge nodes are only there for a fixing, which does not depend on y.
+        needs_y = np.arange(len(lattice.times)) < len(grid)
+        with_y = nodes[owners[terms["on_y"] != 0]], nodes[wanted.states == 1]
+        needs_y[np.concatenate([lattice.left, lattice.right, *with_y])] = True
+        x = 2 * lattice.slots[nodes]
+        columns = {"x": x, "y": x + needs_y[nodes], "first": np.append(0, ends[:-1]), "end": ends}
+        rows = table(
+            _ROW, place=np.arange(len(x)), state=wanted.states, shift=wanted.shifts, **columns
+        )
+        stages = [
+            (stepping, rows[lattice.stage_of[nodes] == stage])
+            for stage, stepping in enumerate(_stepping(process, lattice, needs_y))
+        ]
         return cls(
             lattice=lattice,
             factors=2,
             leading=1,
+            bridged=needs_y[len(grid) :, None] | [True, False],
             times=wanted.times,
             work=4 * (lattice.steps + len(lattice.left)) + len(terms) + len(wanted),
             log_variance=log_variance,
-            stepping=_stepping(process, lattice),
-            rows=table(_ROW, node=nodes, first=np.append(0, ends[:-1]), **columns),
+            stages=stages,
             terms=terms,
             coefficients=coefficients,
         )
 
-    def observe(self, normals: OutMatrix, paths: int, out: OutMatrix, first: int) -> Vector:
+    def observe(
+        self, normals: OutMatrix, out: OutMatrix, first: int, health: OutMatrix, stage: int
+    ) -> None:
         """Step, then evaluate."""
-        health = np.zeros((1, paths))
-        self.stepping.apply(normals, paths)
-        _observe(normals, self.rows, self.terms, self.coefficients, out, first, health)
-        return health[0]
+        stepping, rows = self.stages[stage]
+        stepping.apply(normals, health.shape[1])
+        _observe(normals, rows, self.terms, self.coefficients, out, first, health)
 
 
 def _terms(
-    process: Process, curve: Curve, past: Transition, wanted: Observables
-) -> tuple[IntVector, Terms, float]:
-    """Return each term's row, the terms, and the largest variance of a deflated bond's log.
+    process: Process, curve: Curve, wanted: Observables
+) -> tuple[IntVector, Terms, Matrix, float]:
+    """Return each term's row, the terms, the series, and the largest variance of a term's log.
 
     log(P(t, T) / N(t)) = log P(0, T) - Var(B x + y) / 2 - B x - y, with B = B(t, T).
     """
+    past = process.transition(0.0, wanted.times)
 
     def log_deflated(rows: Any, assets: Vector) -> tuple[Vector, Vector, Vector, float]:
         bond = assets != NUMERAIRE
@@ -92,29 +108,31 @@ def _terms(
     *above, variance = log_deflated(owners, wanted.assets)
     *below, unit_variance = log_deflated(slice(None), wanted.units)
     level, on_x, on_y = (asset - unit[owners] for asset, unit in zip(above, below, strict=True))
-    columns = {"amount": wanted.amounts, "factor": wanted.factors, "series": _NO_SERIES}
-    terms = table(_TERM, level=level, on_x=on_x, on_y=on_y, **columns)
-    return owners, terms, max(variance, unit_variance)
 
-
-def _with_series(
-    owners: IntVector, terms: Terms, deviations: Vector
-) -> tuple[IntVector, Terms, Matrix]:
-    """Replace undeflated bonds by power series, where a row has many."""
-    plain = np.flatnonzero((terms["factor"] == NO_FACTOR) & (terms["on_y"] == 0))
-    amounts, levels, on_x = (terms[name][plain] for name in ("amount", "level", "on_x"))
-    with np.errstate(over="ignore"):
-        weights = amounts * np.exp(levels)
-    taken, rows, centres, coefficients = series.gather(owners[plain], weights, on_x, deviations)
+    # Undeflated bonds become power series, where a row has many.
+    plain = (wanted.factors == NO_FACTOR) & (on_y == 0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        weights = wanted.amounts * np.exp(level)
+    taken, rows, centres, coefficients = series.gather(
+        owners, plain, weights, on_x, np.sqrt(past.xx)
+    )
     columns = {"amount": 1.0, "level": 0.0, "on_y": 0.0, "factor": NO_FACTOR}
     gathered = table(_TERM, on_x=centres, series=np.arange(len(rows)), **columns)
-    kept = np.delete(np.arange(len(terms)), plain[taken])
-    owners, terms = np.append(owners[kept], rows), np.append(terms[kept], gathered)
+    kept = np.flatnonzero(~taken)
+    single = {
+        "amount": wanted.amounts,
+        "factor": wanted.factors,
+        "level": level,
+        "on_x": on_x,
+        "on_y": on_y,
+    }
+    terms = table(_TERM, series=_NO_SERIES, **{name: x[kept] for name, x in single.items()})
+    owners, terms = np.append(owners[kept], rows), np.append(terms, gathered)
     order = np.argsort(owners, kind="stable")
-    return owners[order], terms[order], coefficients
+    return owners[order], terms[order], coefficients, max(variance, unit_variance)
 
 
-def _stepping(process: Process, lattice: Lattice) -> Recurrence:
+def _stepping(process: Process, lattice: Lattice, needs_y: Any) -> Iterator[Recurrence]:
     """Set each node to matrices times its left neighbour, its right one and its own normals."""
     count = lattice.steps
     steps = process.transition(lattice.grid[:count], lattice.grid[1 : count + 1])
@@ -123,12 +141,17 @@ def _stepping(process: Process, lattice: Lattice) -> Recurrence:
     nodes: IntVector = np.append(np.arange(count + 1), lattice.bridge_nodes)
     left = np.append(np.arange(-1, count), lattice.left)
     right = np.append(np.arange(count + 1), lattice.right)
-    sources: Any = 2 * np.column_stack([left, right, nodes]).repeat(2, axis=1) + [0, 1] * 3
-    # y goes first, as it needs the normal that x overwrites.
-    targets: Any = 2 * nodes[:, None] + [1, 0]
-    return Recurrence.dense(
-        targets.ravel(), sources.repeat(2, axis=0), weights[:, ::-1].reshape(-1, 6)
+    sources = (
+        2 * lattice.slots[np.column_stack([left, right, nodes])].repeat(2, axis=1) + [0, 1] * 3
     )
+    stages = np.where(nodes < len(lattice.grid), 0, lattice.stage_of[nodes])
+    for stage in range(lattice.stages):
+        chosen = np.flatnonzero(stages == stage)
+        # y goes first, as it needs the normal that x overwrites.
+        which, second = np.nonzero(needs_y[nodes[chosen], None] | [False, True])
+        which, variable = chosen[which], 1 - second
+        targets = 2 * lattice.slots[nodes[which]] + variable
+        yield Recurrence.dense(targets, sources[which], weights[which, variable])
 
 
 def _bridges(process: Process, lattice: Lattice) -> Matrix:
@@ -139,13 +162,27 @@ def _bridges(process: Process, lattice: Lattice) -> Matrix:
     # [node, variable, 4]: how the node and its right neighbour load on both halves' normals
     middle = np.concatenate([before.root, np.zeros_like(after.root)], axis=-1)
     right = np.concatenate([after.mean @ before.root, after.root], axis=-1)
-    sizes = np.linalg.norm(right, axis=-1, keepdims=True)
-    sizes[sizes == 0] = 1.0
-    gain = middle @ np.linalg.pinv(right / sizes, 1e-10) / sizes.swapaxes(1, 2)
+    gain = middle @ _inverse(right)
     on_left = before.mean - gain @ after.mean @ before.mean
     x, y = (middle - gain @ right).swapaxes(0, 1)
     root = cholesky((x * x).sum(-1), (x * y).sum(-1), (y * y).sum(-1))
     return np.concatenate([on_left, gain, root], axis=-1)
+
+
+def _inverse(loadings: Matrix) -> Matrix:
+    """Return a right inverse of [node, 2, 4] by Gram-Schmidt, which ignores a dependent row."""
+    first, second = loadings[:, 0], loadings[:, 1]
+
+    def reciprocal(row: Matrix, negligible: Any) -> Matrix:
+        size = (row * row).sum(axis=1, keepdims=True)
+        return row / np.where(size > negligible, size, np.inf)
+
+    on_first = reciprocal(first, 0.0)
+    overlap = (second * on_first).sum(axis=1, keepdims=True)
+    on_second = reciprocal(
+        second - overlap * first, 1e-20 * (second * second).sum(axis=1, keepdims=True)
+    )
+    return np.stack([on_first - overlap * on_second, on_second], axis=-1)
 
 
 @kernel
@@ -158,13 +195,12 @@ def _observe(
     first: int,
     health: OutMatrix,
 ) -> None:
-    for place in range(len(rows)):
-        row = rows[place]
+    for row in rows:
         for column in range(0, health.shape[1], LANES):
-            x, y = load(states, 2 * row.node, column), load(states, 2 * row.node + 1, column)
+            x, y = load(states, row.x, column), load(states, row.y, column)
             value = spread(row.shift)
             if row.state != NO_STATE:
-                value += load(states, 2 * row.node + row.state, column)
+                value += load(states, row.x + row.state, column)
             for index in range(row.first, row.end):
                 term = terms[index]
                 part = exp(fma(term.on_x, x, fma(term.on_y, y, term.level)))
@@ -176,5 +212,5 @@ def _observe(
                         total = fma(total, x, coefficients[term.series, power])
                     part *= total
                 value = fma(term.amount, part, value)
-            store(out, place, first + column, value)
+            store(out, row.place, first + column, value)
             store(health, 0, column, fma(value, 0.0, load(health, 0, column)))

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import exprel
 
 from mcfarm import checks, clock
 from mcfarm.errors import InputError
@@ -103,11 +102,13 @@ class Process:
             self.starts, ends, self.reversions, self.sigmas, strict=True
         ):
             h = np.maximum(np.minimum(end, high) - np.maximum(start, low), 0.0)
+            if not h.any():
+                continue
             with np.errstate(over="ignore", invalid="ignore"):
-                e, b = np.exp(-a * h), h * exprel(-a * h)
+                e, b = np.exp(-a * h), h * _exprel(-a * h)
                 yy = yy + 2 * b * xy + b**2 * xx + sigma**2 * h**3 * _squared_duration(a * h)
                 xy = e * (xy + b * xx) + (sigma * b) ** 2 / 2
-                xx = e**2 * xx + sigma**2 * h * exprel(-2 * a * h)
+                xx = e**2 * xx + sigma**2 * h * _exprel(-2 * a * h)
                 duration, decay = duration + decay * b, decay * e
         self._finite(xx + yy + duration)
         return Transition(decay, duration, xx, xy, yy)
@@ -121,9 +122,14 @@ class Process:
         return values
 
 
+def _exprel(z: Vector) -> Vector:
+    """Return (exp(z) - 1) / z. SciPy's would cost a tenth of a second to import."""
+    return np.divide(np.expm1(z), z, out=np.ones(np.shape(z)), where=z != 0)
+
+
 def _squared_duration(z: Vector) -> Vector:
     """Return the integral of B(0, u)^2 from 0 to h, over h^3, at z = a h."""
     near = np.abs(z) < 1
     far = np.where(near, 1.0, z)
-    closed = (1 - 2 * exprel(-far) + exprel(-2 * far)) / far**2
+    closed = (1 - 2 * _exprel(-far) + _exprel(-2 * far)) / far**2
     return np.where(near, np.polynomial.polynomial.polyval(z, _SERIES), closed)

@@ -9,52 +9,46 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mcfarm.kernels.jit import IntVector, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, kernel
 
 DEGREE = 19
 _RADIUS = 1.5
 _DEVIATIONS = 8.0
+_WIDEST = 50.0  # of c - c0, where x hardly moves
 _FEWEST_TERMS = 4  # fewer are faster one by one
 _MOST_CELLS = 64  # in a row; terms beyond them stay as they are
 
 
 def gather(
-    rows: IntVector, weights: Vector, on_x: Vector, deviations: Vector
-) -> tuple[NDArray[np.bool_], IntVector, Vector, NDArray[Any]]:
-    """Gather the terms weight exp(on_x x) of each row; x has the row's standard deviation.
+    rows: IntVector, eligible: Any, weights: Vector, on_x: Vector, deviations: Vector
+) -> tuple[Any, IntVector, Vector, Matrix]:
+    """Gather the eligible terms weight exp(on_x x) of each row; x has the row's deviation.
 
     Return which terms were gathered, and each series' row, centre and coefficients.
     """
-    width = 2 * _RADIUS / np.maximum(_DEVIATIONS * deviations, 1e-3)  # [row]
+    width = 2 * _RADIUS / np.maximum(_DEVIATIONS * deviations, _RADIUS / _WIDEST)  # [row]
     cell = np.floor(-on_x / width[rows])
     busy = np.bincount(rows, minlength=len(deviations)) >= _FEWEST_TERMS
-    usable = busy[rows] & (cell >= 0) & (cell < _MOST_CELLS)
+    usable = eligible & busy[rows] & (cell >= 0) & (cell < _MOST_CELLS)
     ids = np.where(usable, (np.cumsum(busy) - 1)[rows] * _MOST_CELLS + cell, 0).astype(np.int64)
     full = np.bincount(ids[usable], minlength=busy.sum() * _MOST_CELLS + 1) >= _FEWEST_TERMS
     taken = usable & full[ids]
-    series = (np.cumsum(full) - 1)[ids[taken]]
-    weights, on_x = weights[taken], on_x[taken]
-    lowest, highest = np.full(full.sum(), np.inf), np.full(full.sum(), -np.inf)
-    np.minimum.at(lowest, series, on_x)
-    np.maximum.at(highest, series, on_x)
-    centres, sums = (lowest + highest) / 2, np.zeros((full.sum(), DEGREE + 1))
-    if len(sums):
-        _add_powers(series, weights, on_x - centres[series], sums)
-    factorials = [float(math.factorial(n)) for n in range(DEGREE + 1)]
-    return (
-        taken,
-        np.flatnonzero(busy)[np.flatnonzero(full) // _MOST_CELLS],
-        centres,
-        sums / factorials,
-    )
+    row, cell = np.divmod(np.flatnonzero(full), _MOST_CELLS)
+    row = np.flatnonzero(busy)[row]
+    centres, sums = -(cell + 0.5) * width[row], np.zeros((len(row), DEGREE + 1))
+    if len(row):
+        _add_powers(np.where(taken, (np.cumsum(full) - 1)[ids], -1), weights, on_x, centres, sums)
+    return taken, row, centres, sums / [float(math.factorial(n)) for n in range(DEGREE + 1)]
 
 
 @kernel
-def _add_powers(series: IntVector, weights: Vector, offsets: Vector, sums: OutMatrix) -> None:
+def _add_powers(
+    series: IntVector, weights: Vector, on_x: Vector, centres: Vector, sums: OutMatrix
+) -> None:
     for term in range(len(series)):
-        power = weights[term]
-        for n in range(DEGREE + 1):
-            sums[series[term], n] += power
-            power *= offsets[term]
+        if series[term] >= 0:
+            power, offset = weights[term], on_x[term] - centres[series[term]]
+            for n in range(DEGREE + 1):
+                sums[series[term], n] += power
+                power *= offset

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
-from scipy.special import ndtr
 
 from mcfarm import checks, clock, memory
 from mcfarm.clock import Times
@@ -151,6 +150,8 @@ class LiborMarketModel(Model):
 
     def exercise_probabilities(self, time: float, maturities: Vector, amounts: Vector) -> Vector:
         """Use Black's or Bachelier's formula, for an option on one of the tenor's forwards."""
+        from scipy.special import ndtr  # slow to import
+
         period = min(int(clock.interval_of(self.tenor, maturities[0])), len(self.tenor) - 2)
         bounds = self.tenor[period : period + 2]
         if len(maturities) != 2 or not clock.same_time(maturities, bounds).all():

@@ -85,6 +85,7 @@ class LmmPlan(PathPlan):
             lattice=lattice,
             factors=factors,
             leading=factors,
+            bridged=True,
             times=wanted.times,
             work=stepping + 2 * factors * len(moves) + len(assets) + len(wanted),
             log_variance=variances.max() if lognormal else 0.0,
@@ -99,9 +100,11 @@ class LmmPlan(PathPlan):
             today_values=_today(model, wanted)[nodes == 0],
         )
 
-    def observe(self, normals: OutMatrix, paths: int, out: OutMatrix, first: int) -> Vector:
+    def observe(
+        self, normals: OutMatrix, out: OutMatrix, first: int, health: OutMatrix, stage: int
+    ) -> None:
         """Scale the normals to increments, then step and evaluate."""
-        count, health = len(self.periods), np.zeros((1, paths))
+        count, paths = len(self.periods), health.shape[1]
         forwards, between, changes, bonds, sums, carried = (
             aligned_empty(rows, kernel.WIDTH)
             for rows in (count, count, count, count + 1, self.factors, kernel.CARRIED)
@@ -112,7 +115,6 @@ class LmmPlan(PathPlan):
         scratch = forwards, between, changes, bonds, sums, carried
         arguments = normals, *tables, *self.options, *scratch, out, first, health
         kernel.run(*arguments)
-        return health[0]
 
 
 def _today(model: "LiborMarketModel", wanted: Observables) -> Vector:
