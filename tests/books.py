@@ -17,7 +17,7 @@ def curve(spread):
 
 
 DISCOUNT = curve(0)
-CURVES = {"EURIBOR-3M": curve(0.001), "EURIBOR-6M": curve(0.0025), "SOFR": curve(0.012)}
+CURVES = {"EURIBOR-3M": curve(0.001), "EURIBOR-6M": curve(0.0025)}
 HISTORY = {TODAY - datetime.timedelta(back): 0.02 + 1e-5 * (back % 37) for back in range(1, 420)}
 MARKET = mc.Market(
     curves=CURVES,

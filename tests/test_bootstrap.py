@@ -30,7 +30,13 @@ def worst_miss(curve, market, index, spot, day_count, rates=RATES, **terms):
 
 @pytest.mark.parametrize(
     ("today", "spot"),
-    [("2026-01-15", "2026-01-19"), ("2026-04-01", "2026-04-07"), ("2026-07-29", "2026-07-31")],
+    [
+        ("2026-01-15", "2026-01-19"),
+        ("2026-04-01", "2026-04-07"),
+        ("2026-07-29", "2026-07-31"),
+        ("2026-01-10", "2026-01-14"),
+        ("2026-04-03", "2026-04-09"),
+    ],
 )
 def test_ois_then_swaps_discounted_on_them(today, spot):
     spot = datetime.date.fromisoformat(spot)

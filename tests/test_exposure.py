@@ -466,6 +466,9 @@ MISTAKES = {
     ),
     "recovery is 40": lambda: mc.Credit(hazard_rate=0.01, recovery=40),
     "hazard_rate is -0.01": lambda: mc.Credit(hazard_rate=-0.01, recovery=0.4),
+    "hazard_rate is 2.*decimal": lambda: mc.Credit(hazard_rate=2, recovery=0.4),
+    "threshold must be a single number": lambda: mc.CSA(threshold=np.array([1, 2])),
+    "no trades to value": lambda: mc.value_cube(SIMULATION, one_set({}), by="trade"),
     "threshold is -1": lambda: mc.CSA(threshold=-1),
     "Unknown direction": lambda: mc.CSA(direction="one_way"),
 }

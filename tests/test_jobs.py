@@ -143,6 +143,7 @@ def test_the_example_book_has_every_type_and_its_allocations_add_up():
         results.allocation.cva.groupby("netting_set").sum().sel(netting_set=results.xva.netting_set)
     )
     np.testing.assert_allclose(totals, results.xva.cva, rtol=1e-9)
+    assert "NEW" not in results.prices["product"]
     whole = results.dataset()
     assert whole.incremental_cva.notnull().values.tolist() == [0, 0, 0, 0, 1, 0]
     assert set(results.to_dict()) >= {"prices", "netting_sets", "allocation", "incremental"}
@@ -333,3 +334,20 @@ def test_bad_input_exits_2_with_its_place(job, file, old, new, message):
         done = mcfarm(job, "--json")
     assert (done.exit_code, done.stdout) == (2, "")
     assert re.search(message, done.stderr), done.stderr
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('index = "ESTR"', 'index = "SOFR"', "EURIBOR-3M is in EUR, but the job is in USD"),
+        ('"euribor_6m.csv"', '"estr.csv", index = "ESTR"', "this is the curve of EURIBOR-6M"),
+        ("indices.EURIBOR-3M", "indices.euribor6m", "given twice"),
+        ('grid = "3M"', "grid = []", "grid needs a date after as_of"),
+    ],
+)
+def test_mistakes_in_a_bootstrapped_job(tmp_path, old, new, message):
+    job = shutil.copytree(ROOT / "examples" / "book", tmp_path / "book") / "job.toml"
+    edit(job, old, new)
+    edit(job, "euribor_3m.csv", "euribor_6m.csv" if "twice" in message else "euribor_3m.csv")
+    with pytest.raises(mc.InputError, match=message):
+        mc.read_job(job)

@@ -128,12 +128,13 @@ def test_swaps(terms, side):
 
 @given(terms=terms(), name=st.sampled_from(["ESTR", "SOFR", "SONIA"]), lag=st.integers(0, 2))
 def test_overnight_swaps(terms, name, lag):
-    index = peer_index(name)
+    curves = {name: CURVES["EURIBOR-3M"]} if lag else {}
+    index = peer_index(name, curves)
     trade = trades.OvernightSwap(**terms, **PAYER | {"index": name}, spread=0.002, payment_lag=lag)
     dates = schedule(trade, "1Y", index.fixingCalendar())
     swap = ql.OvernightIndexedSwap(ql.Swap.Payer, 1e6, dates, 0.028, THIRTY_E, index, 0.002, lag)
     swap.setPricingEngine(ql.DiscountingSwapEngine(handle(DISCOUNT), False))
-    assert value(trade) == pytest.approx(swap.NPV(), abs=1e-6)
+    assert value(trade, MARKET.replace(curves=curves)) == pytest.approx(swap.NPV(), abs=1e-6)
 
 
 @given(terms=terms())
@@ -159,8 +160,9 @@ def test_long_stubs_lags_day_counts_and_amortisation(stub, fixed_dates, floating
         ("2025-06-10", "2032-03-31") if stub == "long_front" else ("2025-06-10", "2031-08-20")
     )
     floating_dates = floating_dates if stub == "long_front" else [None, "2030-12-10"]
+    steps = ("2028-03-31", "2031-03-31") if stub == "long_front" else ("2027-06-10", "2030-06-10")
     extras = {"payment_lag": 3, "fixing_lag": 5, "float_day_count": "ACT/365F", "stub": stub}
-    extras |= {"amortisation": {"2028-01-01": 7e5, "2029-09-15": 2e5}, "calendar": "TARGET+UK"}
+    extras |= {"amortisation": dict(zip(steps, (7e5, 2e5), strict=True)), "calendar": "TARGET+UK"}
     trade = trades.Swap(start=start, end=end, notional=1e6, **PAYER, **extras)
     calendar = ql.JointCalendar(TARGET, ql.UnitedKingdom())
     fixed, floating = (
@@ -169,9 +171,7 @@ def test_long_stubs_lags_day_counts_and_amortisation(stub, fixed_dates, floating
     )
 
     def notionals(dates):
-        return [
-            1e6 if x < day("2028-01-01") else 7e5 if x < day("2029-09-15") else 2e5 for x in dates
-        ][:-1]
+        return [1e6 if x < day(steps[0]) else 7e5 if x < day(steps[1]) else 2e5 for x in dates][:-1]
 
     lag = {"paymentLag": 3, "paymentCalendar": calendar}
     paid = ql.FixedRateLeg(fixed, THIRTY_E, notionals(fixed), [0.028], **lag)
@@ -218,6 +218,34 @@ def test_bonds(terms, name):
     }[name]
     bond = ql.FixedRateBond(0, 1e6, schedule(trade, "6M"), [0.04], day_count)
     assert value(trade) == pytest.approx(-npv(bond.cashflows()), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("end", "frequency", "stub", "years"),
+    [
+        ("2026-12-10", "1Y", "short_front", 275 / 365),
+        ("2026-05-10", "1Y", "short_back", 61 / 365),
+        ("2027-05-10", "1Y", "long_front", 1 + 61 / 365),
+        ("2026-11-10", "6M", "long_front", (1 + 61 / 181) / 2),
+        ("2030-03-10", "2Y", "short_front", 4),
+        ("2031-03-10", "5M", "short_front", 5),
+    ],
+)
+def test_icma_with_one_period_or_an_odd_frequency(end, frequency, stub, years):
+    fixed = {"fixed_rate": 0.05, "fixed_frequency": frequency, "fixed_day_count": "ACT/ACT ICMA"}
+    bond = trades.FixedBond(
+        start="2026-03-10", end=end, notional=1, calendar="none", stub=stub, **fixed
+    )
+    model = HULL_WHITE.replace(curve=mc.Curve.flat(0, as_of=TODAY))
+    assert mc.closed_form(model, bond).value == pytest.approx(1 + 0.05 * years)
+
+
+def test_exercise_dates_on_weekends_roll_with_their_periods():
+    trade = TRADES["bermudan"].replace(start="2026-10-31", end="2031-10-31")
+    listed = trade.replace(exercise_dates=[f"{year}-10-31" for year in range(2026, 2031)])
+    simulation = mc.Simulation(HULL_WHITE, [5], paths=100)
+    default, given = mc.price(simulation, {"a": trade, "b": listed}, market=MARKET).value
+    assert default == given
 
 
 def test_an_amortising_bond_repays_as_it_goes():
@@ -361,7 +389,7 @@ def test_a_swaption_on_its_expiry_day_and_the_day_after():
     with pytest.raises(mc.InputError, match="exercised is missing.*expired on 2026-01-14"):
         value(expired)
     assert value(expired.replace(exercised=True, position="short")) == pytest.approx(-value(swap))
-    assert value(expired.replace(exercised=False)) == 0
+    assert value(expired.replace(exercised=False)) == value(option.replace(exercised=False)) == 0
 
 
 def test_an_exercised_bermudan_is_the_rest_of_its_swap():
@@ -376,6 +404,7 @@ def test_matured_trades_are_worth_nothing_and_need_no_fixings(name):
         "start": "2020-01-15",
         "end": TODAY if name not in ("ois", "lagged swap") else "2025-12-01",
     }
+    dates |= {"start": "2025-07-15"} if name == "fra" else {}
     dates |= {key: None for key in ("expiry", "exercise_dates") if hasattr(TRADES[name], key)}
     assert value(TRADES[name].replace(**dates), mc.Market()) == 0
 
@@ -436,6 +465,10 @@ MISTAKES = {
     ),
     "inside a floating period": lambda: TRADES["bermudan"].replace(fixed_frequency="3M"),
     "exercised must be one of": lambda: TRADES["bermudan"].replace(exercised=True),
+    "no 1Y period starts on 2029-11-20": lambda: SWAP.replace(amortisation={"2029-11-20": 1}),
+    "ends about 2027-11-20": lambda: TRADES["fra"].replace(end="2032-05-20"),
+    "given twice": lambda: mc.Market(curves={"EURIBOR-6M": DISCOUNT, "euribor6m": DISCOUNT}),
+    "curves in both EUR and USD": lambda: mc.Market(curves={"ESTR": DISCOUNT, "SOFR": DISCOUNT}),
     "Bermudan has no closed form": lambda: TRADES["bermudan"],
 }
 

@@ -42,7 +42,9 @@ class CSA(Value):
     def __post_init__(self) -> None:
         for name in ("threshold", "own_threshold", "minimum_transfer"):
             value = getattr(self, name)
-            if not (value is None and name == "own_threshold") and value != np.inf:
+            if not (value is None and name == "own_threshold") and not np.array_equal(
+                value, np.inf
+            ):
                 self._set(**{name: float(checks.not_negative(name, value, ndim=0))})
         flows = conventions.spelled(
             "margin_period_flows", self.margin_period_flows, ("paid", "unpaid")

@@ -15,6 +15,7 @@ from mcfarm.analytics.closeout import ResolvedBook, ResolvedSet, Trained, groups
 from mcfarm.analytics.planner import Planner
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.analytics.valuation import Position
+from mcfarm.errors import InputError
 from mcfarm.farm import arrays
 from mcfarm.kernels.jit import Matrix
 from mcfarm.market.market import Market
@@ -44,6 +45,8 @@ def value_cube(
     parts = [replace(each, csa=None) for each in resolved.sets]
     if by == "trade":
         parts = [replace(each.only([name]), name=name) for each in parts for name in each.contracts]
+    if not parts:
+        raise InputError("The book has no trades to value. Add some.")
     dates, count = len(resolved.dates) - 1, simulation.paths
     size = min(simulation.block_size or _CUBE_PATHS, count)
     resolved.planner.check_memory(8 * 3 * min(len(parts) * dates, _CUBE_ROWS + dates) * size, size)

@@ -34,7 +34,7 @@ class Moments:
                 (skip + np.arange(values.shape[1])) % SCRAMBLES, minlength=SCRAMBLES
             )
             means = values[:, :1] + (np.roll(sums, skip, axis=1) if skip else sums) / np.maximum(
-                counts, 1
+                sizes, 1
             )
             return cls(
                 sampler, sizes.astype(float), means * (sizes > 0), np.zeros((len(values), 0))

@@ -65,7 +65,8 @@ class Job:
             (each.rights.times[-1] for each in contracts.values() if each.rights), default=0.0
         )
         longer = simulation.replace(times=clock.extended(simulation.times, last))
-        prices = price(longer, contracts, progress=progress)
+        held = {name: each for name, each in contracts.items() if name not in self._new}
+        prices = price(longer, held, progress=progress)
         allocation = allocate_cva(simulation, book, progress=progress) if self._allocation else None
         new: dict[str, dict[str, Contract]] = {}
         for name, booked in self._new.items():
@@ -90,7 +91,12 @@ def read_job(
         given = schema.parse(content)
         as_of = clock.to_date("as_of", given.as_of)
     reader = MarketReader(folder, str(file), as_of, given.market)
-    market = reader.market()
+    funding = {key: getattr(given.xva, key) for key in ("borrowing_curve", "lending_curve")}
+    options: dict[str, Any] = {
+        key: None if source is None else reader.curve(f"xva.{key}", source)
+        for key, source in funding.items()
+    }
+    market = reader.market()  # after all the curves, whose quotes may settle its currency
     sets = portfolio.read_netting_sets(reader, given.portfolio.netting_sets)
     held, new = portfolio.read_trades(folder, given.portfolio.trades, sets, {}), {}
     if given.portfolio.new_trades:
@@ -122,10 +128,7 @@ def read_job(
         checked_levels("pfe_quantile", given.xva.pfe_quantile)
         if not np.size(given.xva.pfe_quantile):
             raise InputError("pfe_quantile is empty. Give at least one level, such as 0.95.")
-        options: dict[str, Any] = {"own_credit": _own_credit(reader, given.xva)}
-    for key in ("borrowing_curve", "lending_curve"):
-        source = getattr(given.xva, key)
-        options[key] = None if source is None else reader.curve(f"xva.{key}", source)
+        options["own_credit"] = _own_credit(reader, given.xva)
     return Job(
         simulation.replace(**{key: x for key, x in overrides.items() if x is not None}),
         {name: each.replace(trades=grouped[name]) for name, each in sets.items()},

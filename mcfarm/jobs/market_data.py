@@ -64,12 +64,14 @@ class MarketReader:
             for name, given in self.section.indices.items()
             if given.curve is not None
         }
-        return self._known.replace(curves=curves, fixings=self._fixings())
+        fixings = self._fixings()
+        with located(f"{self.job}: market"):
+            return self._known.replace(curves=curves, fixings=fixings)
 
     def curve(self, key: str, source: Any, index: str | None = None) -> Curve:
         """Read discount factors or zero rates, or bootstrap quotes."""
         if isinstance(source, schema.Quotes):
-            return self._bootstrapped(key, source, source.index or index)
+            return self._bootstrapped(key, source, index)
         values = {"discount_factor": _positive, "zero_rate": _rate}
         quoted = {"rate": tables.text, "instrument": tables.text}
         rows = self.folder.table(source, _PILLARS | values | quoted)
@@ -127,13 +129,22 @@ class MarketReader:
             times.append(time)
         return times
 
-    def _bootstrapped(self, key: str, source: schema.Quotes, name: str | None) -> Curve:
+    def _bootstrapped(self, key: str, source: schema.Quotes, owner: str | None) -> Curve:
+        name = source.index or owner
         with located(f"{self.job}: {key}"):
             if name is None:
                 raise InputError(
                     'index is missing. Name the index that is quoted, as in index = "ESTR".'
                 )
-            index = self._known.index(name)
+            index, currency = self._known.index(name), self._known.currency
+            if owner and index != self._known.index(owner):
+                raise InputError(f"index is {name}, but this is the curve of {owner}. Remove it.")
+            if currency and index.currency not in (None, currency):
+                raise InputError(
+                    f"{name} is in {index.currency}, but the job is in {currency}, and mcfarm "
+                    "values one currency. Use quotes in that currency."
+                )
+            self._known = self._known.replace(currency=currency or index.currency)
         parsers = {"instrument": _instrument, "tenor": conventions.period_name, "rate": _rate}
         quotes = []
         for row in self.folder.table(source.quotes, parsers):

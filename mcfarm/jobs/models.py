@@ -36,6 +36,8 @@ def dates(
         if horizon is not None:
             raise InputError(f"horizon does not apply when {name} lists its dates. Remove it.")
         listed = [_date(name, each, as_of) for each in step]
+        if not any(date > as_of for date in listed):
+            raise InputError(f"{name} needs a date after as_of, as in [{as_of.year + 1}-06-30].")
         clock.increasing(name, listed, as_of)
         return [date for date in listed if date > as_of]
     period = conventions.period_name(f"{name}, unless it is a list of dates,", step)

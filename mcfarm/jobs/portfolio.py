@@ -126,6 +126,8 @@ def read_netting_sets(reader: MarketReader, name: str) -> dict[str, NettingSet]:
             if "credit_curve" in cells:
                 credit = reader.credit(cells["credit_curve"], recovery)
             sets[identifier] = NettingSet({}, credit=credit, csa=_csa(cells))
+    if not sets:
+        raise InputError(f"{reader.folder.path / name} has no netting sets. Add a row for each.")
     return sets
 
 

@@ -37,7 +37,7 @@ def bootstrap(
     Args:
         quotes: Each instrument is "deposit", "ois" (of an overnight index) or "swap".
         index: The index, or a built-in one's name. It brings the calendar and the day count.
-        as_of: Today.
+        as_of: Today. On a holiday, the quotes are those of trades made on the next business day.
         discount_curve: Discounts the swaps. By default, the curve that is being built does.
         fixed_frequency: Of the fixed legs.
         fixed_day_count: By default the index's for an OIS, and 30E/360 for a swap.
@@ -56,6 +56,11 @@ def bootstrap(
     lag, calendar = business_days("spot_lag", spot_lag), conventions.calendar(index.calendar)
     rolled = conventions.ROLLS[conventions.spelled("roll", roll, conventions.ROLLS)]
     frequency = ql.Period(conventions.period_name("fixed_frequency", fixed_frequency)).frequency()
+    if frequency not in (1, 2, 3, 4, 6, 12):
+        raise InputError(
+            f"fixed_frequency is {fixed_frequency}. Give months that divide a year, or 1Y."
+        )
+    checks.instance("quotes", quotes, Iterable, 'a list such as [("swap", "5Y", 0.025)]')
     fixed_day_count = fixed_day_count or (index.day_count if index.overnight else "30E/360")
     fixed_days = conventions.DAY_COUNTS[day_count_name("fixed_day_count", fixed_day_count)]
     days, money = conventions.DAY_COUNTS[index.day_count], ql.Currency()
@@ -88,7 +93,9 @@ def bootstrap(
             *(ql.Pillar.LastRelevantDate, ql.Date(), False, False),
         )
 
-    with _evaluating(today) as date:
+    traded = conventions.moved(index.calendar, conventions.day_of(today), 0)
+    with _evaluating(conventions.date_of(traded)):
+        date = ql.Date(conventions.day_of(today))
         discount = _handle(discount_curve, today)
         helpers: dict[int, tuple[str, Any]] = {}
         for quote in quotes:
@@ -152,8 +159,9 @@ def _evaluating(today: Any) -> Iterator[Any]:
             yield date
         except RuntimeError as error:
             raise InputError(
-                f"No curve fits these quotes. Check their tenors and signs, and that they are "
-                f"decimals (0.025 is 2.5%). QuantLib says: {error}"
+                "No curve fits these quotes. Check their signs, that none has already ended, and "
+                "that they are decimals (0.025 is 2.5%) which need no rate above 100%. "
+                f"QuantLib says: {error}"
             ) from None
 
 

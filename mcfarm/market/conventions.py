@@ -49,12 +49,13 @@ DAY_COUNTS = {
 }
 
 
+def bare(text: object) -> str:
+    """Strip a name of its case, spaces, hyphens and underscores."""
+    return re.sub(r"[\s_-]", "", str(text)).lower()
+
+
 def spelled(name: str, value: Any, options: Mapping[str, Any] | tuple[str, ...]) -> str:
     """Return the option that a name means, whatever its case, spaces, hyphens and underscores."""
-
-    def bare(text: object) -> str:
-        return re.sub(r"[\s_-]", "", str(text)).lower()
-
     if isinstance(value, str) and value in options:
         return value
     matches = [option for option in options if bare(option) == bare(value)]

@@ -30,7 +30,10 @@ class Credit(Value):
 
     def __post_init__(self) -> None:
         hazard = piecewise.checked("hazard_rate", self.hazard_rate)
-        checks.not_negative("hazard_rate", getattr(hazard, "values", hazard))
+        rates = checks.not_negative("hazard_rate", getattr(hazard, "values", hazard))
+        checks.refuse(
+            "hazard_rate", rates, rates > 1, "It is a decimal, up to 1: write 2% as 0.02."
+        )
         recovery = checks.number("recovery", self.recovery)
         if not 0 <= recovery <= 1:
             raise InputError(f"recovery is {recovery:g}. Give a share from 0 to 1: 0.4 is 40%.")

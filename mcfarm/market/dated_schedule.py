@@ -2,7 +2,6 @@
 
 import datetime
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -65,5 +64,11 @@ class DatedSchedule:
         """Return each period's year fraction."""
         if day_count != "ACT/ACT ICMA":
             return conventions.accruals(day_count, self.days[:-1], self.days[1:])
-        fraction = ql.ActualActual(ql.ActualActual.ISMA, self._schedule).yearFraction
-        return np.array([fraction(*pair) for pair in pairwise(map(ql.Date, self.days.tolist()))])
+        if self._schedule.tenor().units() not in (ql.Months, ql.Years):
+            raise InputError(
+                "ACT/ACT ICMA needs a frequency in months or years. Change one of them."
+            )
+        # A leg gives each stub its reference period, which the day count cannot find on its own.
+        leg = ql.FixedRateLeg(self._schedule, conventions.DAY_COUNTS[day_count], [1.0], [1.0])
+        coupons = map(ql.as_coupon, leg)
+        return np.array([coupon.accrualPeriod() for coupon in coupons if coupon.accrualDays()])

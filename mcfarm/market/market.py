@@ -37,18 +37,29 @@ class Market(Value):
         checks.instance("indices", self.indices, list | tuple, "a list of mcfarm.Index")
         for index in self.indices:
             checks.instance("Each of the indices", index, Index, "a mcfarm.Index")
-        names = [index.name for index in self.indices]
-        for name in {name for name in names if names.count(name) > 1}:
-            raise InputError(f"The index {name!r} is defined twice. Keep one definition.")
+        _once_each([index.name for index in self.indices])
+        _once_each(
+            [*BUILT_IN, *(index.name for index in self.indices if index.name not in BUILT_IN)]
+        )
         self._set(indices=tuple(self.indices))
         checks.instance("curves", self.curves, Mapping, 'a dict such as {"EURIBOR-6M": curve}')
         checks.instance("fixings", self.fixings, Mapping, 'a dict such as {"ESTR": {date: rate}}')
+        for given in (self.curves, self.fixings):
+            _once_each(list(given))
         curves = {
             self.index(name).name: checks.instance(f"The curve of {name}", x, Curve, "a Curve")
             for name, x in self.curves.items()
         }
         fixings = {self.index(name).name: _history(name, x) for name, x in self.fixings.items()}
         currency = self.currency and currency_name("currency", self.currency)
+        currencies = sorted(
+            filter(None, {currency, *(self.index(name).currency for name in curves)})
+        )
+        if len(currencies) > 1:
+            raise InputError(
+                f"The market has curves in both {currencies[0]} and {currencies[1]}, and mcfarm "
+                "values one currency. Keep the curves of one."
+            )
         self._set(curves=curves, fixings=fixings, currency=currency)
 
     def index(self, name: str) -> Index:
@@ -68,6 +79,16 @@ class Market(Value):
                 "does. Give it one, even if that is the discount curve."
             )
         return model
+
+
+def _once_each(names: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        if (first := seen.get(conventions.bare(name))) is not None:
+            raise InputError(
+                f"The index {first!r} is given twice, once as {name!r}. Keep {first!r}."
+            )
+        seen[conventions.bare(name)] = name
 
 
 def _history(name: str, rates: Any) -> dict[datetime.date, float]:

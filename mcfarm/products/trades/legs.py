@@ -81,6 +81,12 @@ class Resolver:
         notionals = np.full(len(starts), trade.notional)
         for date, notional in trade.amortisation:
             day = conventions.moved(calendar, conventions.day_of(date), 0, trade.roll)
+            if day not in starts:
+                nearest = conventions.date_of(starts[np.abs(starts - day).argmin()])
+                raise InputError(
+                    f"amortisation: no {frequency} period starts on {date}; the nearest starts on "
+                    f"{nearest}. Give dates on which every leg starts a period."
+                )
             notionals[starts >= day] = notional
         columns: tuple[Any, ...] = starts, ends, pays, schedule.accruals(day_count), notionals
         return Periods(*(column[pays > self.today] for column in columns))

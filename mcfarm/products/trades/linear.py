@@ -101,8 +101,12 @@ class FRA(Trade):
         start, end = conventions.all_moved(calendar, days, 0, self.roll)[:, None]
         if start[0] <= resolver.today:
             return Contract(NO_FLOWS)
-        if start[0] == end[0]:
-            raise InputError("start and end roll to the same day. Move them further apart.")
+        usual = conventions.after(self.start, index.tenor)
+        if not 0.5 <= (end[0] - start[0]) / (usual - self.start).days <= 1.5:
+            raise InputError(
+                f"end is {self.end}, but a FRA on {index.name} from {self.start} ends about "
+                f"{usual}. Use the index of its length, or a swap."
+            )
         accrual = conventions.accruals(index.day_count, start, end)[0]
         fixing = resolver.fixing_days(index, start, self.fixing_lag)
         notional, owed = SIGNS[self.side] * self.notional, 1 + accrual * self.fixed_rate

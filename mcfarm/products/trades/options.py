@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -62,13 +63,17 @@ class _Swaption(SwapTerms):
     exercised: Any = None
 
     @abstractmethod
-    def _exercise_days(self, resolver: Resolver, index: Index, starts: IntVector) -> Any:
+    def _exercise_days(
+        self, resolver: Resolver, index: Index, starts: IntVector, rolled: Any
+    ) -> Any:
         """Return the days of exercise, given those on which the fixed periods start."""
 
     def _resolve(self, resolver: Resolver, calendar: str, *indices: Index) -> Contract:
         (index,) = indices
         starts = resolver.schedule(self, self.fixed_frequency, calendar).days[:-1]
-        days = np.array(self._exercise_days(resolver, index, starts))
+        days = np.unique(
+            self._exercise_days(resolver, index, starts, partial(self._rolled, calendar))
+        )
         if days[-1] > starts[-1]:
             raise InputError(
                 f"It cannot be exercised on {conventions.date_of(days[-1])}, after its last fixed "
@@ -88,8 +93,10 @@ class _Swaption(SwapTerms):
         def swap_from(entry: int) -> flows.Flows:
             return self._legs(resolver, _from(fixed, entry), _from(floating, entry), index)
 
+        if self.exercised is False:
+            ahead = days > resolver.today  # today's chance has been declined too
         if self.exercised:
-            entry = entries[self._taken(days, resolver.today)]
+            entry = entries[self._taken(days, resolver.today, calendar)]
             if cash and entry > resolver.today:
                 raise InputError(
                     "exercised: its cash settlement is still due, and the amount is not known "
@@ -109,17 +116,24 @@ class _Swaption(SwapTerms):
         rights = Rights(times, flows.segmented(swap, entered), exclusive=True, settles=settles)
         return Contract(NO_FLOWS, rights, sign)
 
-    def _taken(self, days: IntVector, today: int) -> int:
+    def _rolled(self, calendar: str, date: Any) -> int:
+        """Move a date as the schedule's move, or one on a holiday could miss its period's start."""
+        return conventions.moved(calendar, conventions.day_of(date), 0, self.roll)
+
+    def _taken(self, days: IntVector, today: int, calendar: str) -> int:
         """Return which of the exercise days `exercised` means."""
         past = [conventions.date_of(day) for day in days[days <= today]]
         if self.exercised is True and len(past) == 1:
             return 0
-        if self.exercised not in past:
+        given = self.exercised is not True and conventions.date_of(
+            self._rolled(calendar, self.exercised)
+        )
+        if not given or given not in past:
             raise InputError(
                 f"exercised must be one of its exercise dates up to today "
                 f"({', '.join(map(str, past)) or 'there are none'}), not {self.exercised}."
             )
-        return past.index(self.exercised)
+        return past.index(given)
 
 
 def _from(periods: Periods, day: int) -> Periods:
@@ -135,10 +149,12 @@ class Swaption(_Swaption):
 
     expiry: Any = None
 
-    def _exercise_days(self, resolver: Resolver, index: Index, starts: IntVector) -> Any:
+    def _exercise_days(
+        self, resolver: Resolver, index: Index, starts: IntVector, rolled: Any
+    ) -> Any:
         if self.expiry is None:
             return resolver.fixing_days(index, starts[:1], self.fixing_lag)
-        day = conventions.day_of(self.expiry)
+        day = rolled(self.expiry)
         if day > starts[0]:
             raise InputError(f"expiry ({self.expiry}) is after the swap's start. Start it later.")
         return [day]
@@ -154,7 +170,9 @@ class BermudanSwaption(_Swaption):
 
     exercise_dates: Any = None
 
-    def _exercise_days(self, resolver: Resolver, index: Index, starts: IntVector) -> Any:
+    def _exercise_days(
+        self, resolver: Resolver, index: Index, starts: IntVector, rolled: Any
+    ) -> Any:
         if self.exercise_dates is None:
             return starts
-        return [conventions.day_of(date) for date in self.exercise_dates]
+        return [rolled(date) for date in self.exercise_dates]
