@@ -198,6 +198,7 @@ def test_payoffs_see_what_they_declare_and_can_reach_off_the_grid():
     declared = mc.Payoff(bond, variables=["numeraire"], times=3.21)
     result = mc.price(simulation, {"own": declared, "built in": mc.ZeroBond(3.21), "all": caplet})
     assert result.value[0] == pytest.approx(result.value[1].item(), rel=1e-14)
+    assert len({id(cube.indexes["time"]) for cube in seen}) == len(seen) > 1  # threads share none
     expected = simulation.dataset(variables=["numeraire"], times=[3.21])
     xr.testing.assert_equal(xr.concat(seen, "path").sortby("path"), expected)
 

@@ -83,7 +83,9 @@ class CubeLayout:
     def dataset(self, arrays: Mapping[str, Any], paths: range) -> xr.Dataset:
         """Label arrays that have each variable's shape."""
         variables = {name: ((*self.sizes[name], "path"), array) for name, array in arrays.items()}
-        return xr.Dataset(variables, coords=self.labels.assign_coords(path_labels(paths)).coords)
+        # A copy, because the first look-up in a pandas index is not safe from several threads.
+        labels = self.labels.copy(deep=True).assign_coords(path_labels(paths))
+        return xr.Dataset(variables, coords=labels.coords)
 
     def filled(self, rows: Matrix, paths: range) -> xr.Dataset:
         """Label the values [row, path] of `observables`."""
