@@ -39,7 +39,16 @@ class ResolvedSet:
     credit: Credit | None
     csa: CSA | None
     dates: Vector  # today, then the close-out dates
-    maturity: float
+
+    @property
+    def maturity(self) -> float:
+        """When its last flow can be paid; 0 if none is left."""
+        return max((each.last_payment for each in self.contracts.values()), default=0.0)
+
+    @property
+    def options(self) -> int:
+        """How many of its contracts have rights."""
+        return sum(each.rights is not None for each in self.contracts.values())
 
     @property
     def calls(self) -> Vector:
@@ -59,8 +68,7 @@ class ResolvedSet:
     def work(self) -> int:
         """About how many evaluations of exp a path takes."""
         floating = sum(int((each.flows["kind"] != FIXED).sum()) for each in self.contracts.values())
-        options = sum(each.rights is not None for each in self.contracts.values())
-        return len(self.times) * (30 + 20 * options) + 20 * min(floating, 20_000)
+        return len(self.times) * (30 + 20 * self.options) + 20 * min(floating, 20_000)
 
     def position(self, rows: Rows, trained: Trained) -> Position:
         """Add the rows of the set's value at its `times`."""
@@ -121,8 +129,7 @@ class ResolvedBook:
         sets = []
         for name, given in book.items():
             own = {trade: contracts[trade] for trade in given.trades}
-            maturity = max((contract.last_payment for contract in own.values()), default=0.0)
-            sets.append(ResolvedSet(name, own, given.credit, given.csa, dates, maturity))
+            sets.append(ResolvedSet(name, own, given.credit, given.csa, dates))
         stepping = planner.paths(Observables.deflators(dates), BATCH, averaged=True)
         return cls(planner, sets, dates, stepping.plan.work)
 

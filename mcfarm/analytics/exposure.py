@@ -52,8 +52,7 @@ def measure(
     levels = checked_levels("quantiles", quantiles)
 
     def size(place: int) -> float:
-        options = sum(each.rights is not None for each in book.sets[place].contracts.values())
-        return max(len(book.dates) / _PROFILE_POINTS, options / _OPTIONS)
+        return max(len(book.dates) / _PROFILE_POINTS, book.sets[place].options / _OPTIONS)
 
     works = [
         profiles.work(book, [book.sets[n] for n in group], weights[group], levels, paths)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -83,9 +82,7 @@ def incremental_xva(
     weights = _weights(resolved, own_credit, borrowing_curve, lending_curve)
     works = []
     for after, own in zip(resolved.sets, weights, strict=True):
-        before = after.only(list(book[after.name].trades))
-        maturity = max((each.last_payment for each in before.contracts.values()), default=0.0)
-        pair = replace(before, maturity=maturity), after
+        pair = after.only(list(book[after.name].trades)), after
         works.append(
             profiles.work(resolved, pair, np.array([own, own]), np.zeros(0), simulation.paths)
         )
