@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/installed
 	$(BIN)/mcfarm run examples/book/job.toml --workers 2 --out results
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-slow: .venv/installed-test .venv/installed-test-slow
+	$(BIN)/python -m pytest -m slow --numprocesses 2
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

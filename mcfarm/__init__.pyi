@@ -1,16 +1,25 @@
-from . import trades
+from . import plot, trades
 from .analytics.allocation import allocate_cva
 from .analytics.book import CSA, NettingSet
+from .analytics.calibration.fit import calibrate
+from .analytics.calibration.objective import residuals
+from .analytics.calibration.quotes import CapQuote, ProductQuote, SwaptionQuote
 from .analytics.closed_form import closed_form
 from .analytics.exposure import exposure
+from .analytics.martingales import martingale_report
 from .analytics.payoff import Payoff
 from .analytics.pricing import price
+from .analytics.risk.sensitivities import sensitivities
+from .analytics.risk.stress import Stress
+from .analytics.scenarios import open_scenarios, write_scenarios
 from .analytics.simulation import Simulation
 from .analytics.value_cube import value_cube
 from .analytics.xva import incremental_xva, xva
 from .errors import InputError, SimulationError
-from .farm.cluster import local_cluster
-from .jobs.job import read_job
+from .farm.clusters.launch import cluster, local_cluster
+from .jobs.frames import read_book, read_curve, read_quotes
+from .jobs.model_file import load_model, save_model
+from .jobs.reader import read_job
 from .market.bootstrap import bootstrap, bootstrap_credit
 from .market.credit import Credit
 from .market.curve import Curve
@@ -42,6 +51,7 @@ __all__ = [
     "BermudanSwaption",
     "BondOption",
     "Cap",
+    "CapQuote",
     "Credit",
     "Curve",
     "Digital",
@@ -56,23 +66,39 @@ __all__ = [
     "Payoff",
     "Piecewise",
     "PiecewiseVolatility",
+    "ProductQuote",
     "Simulation",
     "SimulationError",
+    "Stress",
     "Swap",
     "Swaption",
+    "SwaptionQuote",
     "ThreeParameterCorrelation",
     "VolatilityMatrix",
     "ZeroBond",
     "allocate_cva",
     "bootstrap",
     "bootstrap_credit",
+    "calibrate",
     "closed_form",
+    "cluster",
     "exposure",
     "incremental_xva",
+    "load_model",
     "local_cluster",
+    "martingale_report",
+    "open_scenarios",
+    "plot",
     "price",
+    "read_book",
+    "read_curve",
     "read_job",
+    "read_quotes",
+    "residuals",
+    "save_model",
+    "sensitivities",
     "trades",
     "value_cube",
+    "write_scenarios",
     "xva",
 ]

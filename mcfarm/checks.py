@@ -110,11 +110,16 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     """Accept one of a few names, and suggest the nearest for a misspelling."""
     if isinstance(value, str) and value in options:
         return value
+    raise InputError(unknown(name, value, options))
+
+
+def unknown(name: str, value: Any, options: Collection[str]) -> str:
+    """Say that a name is none of the options."""
     lowered = {option.lower(): option for option in options}
     nearest = difflib.get_close_matches(str(value).lower(), lowered, n=1)
     hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(map(repr, list(options)[:12])) + (", ..." if len(options) > 12 else "")
-    raise InputError(f"Unknown {name} {brief(value)}.{hint} Choose from {listed}.")
+    return f"Unknown {name} {brief(value)}.{hint} Choose from {listed}."
 
 
 def instance(name: str, value: T, kind: Any, wanted: str) -> T:

@@ -1,7 +1,8 @@
-"""The command line. Bad input exits with 2, and a run that fails with 1."""
+"""The command line. Bad input exits with 2, a run that fails with 1, and Ctrl-C with 130."""
 
 import gc
 import json
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -10,11 +11,33 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer import Argument, Option
 
 import mcfarm
 from mcfarm.errors import InputError, SimulationError, printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _option(kind: type, metavar: str, text: str, panel: str = "Options") -> Any:
+    return Annotated[kind | None, Option(metavar=metavar, help=text, rich_help_panel=panel)]
+
+
+JobFile: Any = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
+Json: Any = Annotated[bool, Option("--json", help="Print the results as JSON, and nothing else.")]
+Out: Any = _option(Path, "DIR", "Write CSV tables, a Dataset and a report to this folder.")
+Checkpoint: Any = _option(
+    Path, "DIR", "Save progress here, and resume from it. By default, beside --out."
+)
+Paths: Any = _option(int, "N", "Override the job's number of paths.", "Paths")
+Seed: Any = _option(int, "N", "Override the job's seed.", "Paths")
+BlockSize: Any = _option(int, "N", "Paths in a task.", "Paths")
+Workers: Any = _option(int, "N", "Run on a local cluster of N processes.", "Cluster")
+Scheduler: Any = _option(
+    str, "ADDRESS", "Run on a dask scheduler: its address or its file.", "Cluster"
+)
+Tls: Any = _option(Path, "DIR", "The certificates for a scheduler at tls://.", "Cluster")
+Wait: Any = _option(float, "SECONDS", "Fail if there is no worker for this long.", "Cluster")
 
 
 def _show_version(asked: bool) -> None:
@@ -26,67 +49,226 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def main(
     version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
     """A distributed Monte Carlo farm for interest rates."""
 
 
 @app.command()
-def run(
-    job: Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")],
-    as_json: Annotated[
-        bool, typer.Option("--json", help="Print the results as JSON, and nothing else.")
-    ] = False,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Write CSV tables and a Dataset to this folder."),
-    ] = None,
-    paths: Annotated[
-        int | None, typer.Option(metavar="N", help="Override the job's number of paths.")
-    ] = None,
-    seed: Annotated[int | None, typer.Option(metavar="N", help="Override the job's seed.")] = None,
-    block_size: Annotated[int | None, typer.Option(metavar="N", help="Paths in a task.")] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Run on a local cluster of N processes.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on a dask scheduler.")
-    ] = None,
-) -> None:
-    """Price a job's trades, and compute its exposures and XVAs."""
-    with _importing():
-        from mcfarm.jobs import output, summary
-        from mcfarm.jobs.job import read_job
+def init(folder: Annotated[Path, Argument(metavar="DIR", help="A folder for the job.")]) -> None:
+    """Write a commented job that works, with illustrative tables."""
+    import shlex
+
+    from mcfarm.jobs import starter
 
     with _reported():
-        if workers and scheduler:
-            raise InputError("--workers starts a cluster and --scheduler uses one. Give only one.")
-        ready = read_job(job, paths=paths, seed=seed, block_size=block_size)
-        if out:
-            output.check_destination(out)
-        with _where(workers, scheduler):
-            results = ready.run(progress=sys.stderr.isatty())
-        # Print first, so that a full disk does not cost the run.
+        starter.write(folder)
+    _say(f"Wrote a job. Run it with: mcfarm run {shlex.quote(str(folder / 'job.toml'))}")
+
+
+@app.command()
+def check(job: JobFile, as_json: Json = False, paths: Paths = None) -> None:
+    """List every problem in a job, and estimate its memory and its output."""
+    with _reported():
+        ready = _read(job, paths, None, None)
+        from mcfarm.jobs import estimate
+
         if as_json:
-            print(json.dumps(results.to_dict(), allow_nan=False))
+            print(json.dumps({"bytes": estimate.sizes(ready)}))
         else:
-            summary.show(results)
-        if out:
-            try:
-                results.write(out)
-            except (OSError, InputError) as error:
-                raise SimulationError(f"Nothing was written to {out}: {error}") from None
-            _say(f"Wrote {out}")
+            print(printable("\n".join(estimate.describe(ready))))
 
 
-def _where(workers: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
-    from mcfarm.farm import cluster
+def _valuation(name: str, summary: str) -> None:
+    """Add the command that calls a Job's method of this name."""
 
-    if scheduler:
-        return cluster.connect(scheduler)
-    return cluster.local_cluster(workers) if workers else nullcontext()
+    @app.command(name, help=summary)
+    def command(
+        job: JobFile,
+        as_json: Json = False,
+        out: Out = None,
+        checkpoint: Checkpoint = None,
+        paths: Paths = None,
+        seed: Seed = None,
+        block_size: BlockSize = None,
+        workers: Workers = None,
+        scheduler: Scheduler = None,
+        tls: Tls = None,
+        wait: Wait = None,
+    ) -> None:
+        with _reported():
+            ready = _read(job, paths, seed, block_size, out)
+            ready._need_trades()
+            if out and checkpoint and checkpoint.resolve().is_relative_to(out.resolve()):
+                raise InputError("--checkpoint is inside --out, which is replaced. Move it out.")
+            if out and not checkpoint:
+                checkpoint = out.resolve().with_name(f"{out.resolve().name}.checkpoint")
+            with _where(ready, workers, scheduler, tls, wait):
+                results = getattr(ready, name)(checkpoint=checkpoint)
+            if results._checkpoint and results._checkpoint.restored:
+                _say(f"Resumed {results._checkpoint.restored:,} saved parts from {checkpoint}")
+            _deliver(results, as_json, out)
+
+
+_valuation("run", "Price a job's trades, and compute its exposures and XVAs.")
+_valuation("risk", "Compute the deltas, vegas and credit deltas of a job's prices and XVAs.")
+
+
+@app.command()
+def calibrate(
+    job: JobFile,
+    as_json: Json = False,
+    out: Out = None,
+    save: Annotated[Path | None, Option(metavar="FILE", help="Save the fitted model.")] = None,
+    paths: Paths = None,
+    seed: Seed = None,
+    block_size: BlockSize = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    tls: Tls = None,
+    wait: Wait = None,
+) -> None:
+    """Fit a job's model to its quotes."""
+    with _reported():
+        ready = _read(job, paths, seed, block_size, out)
+        from mcfarm.jobs import model_file
+
+        if save:
+            model_file.check_destination(save)
+        with _where(ready, workers, scheduler, tls, wait):
+            fit = ready.calibrate()
+        _deliver(ready._results(calibration=fit), as_json, out)
+        if not fit.converged:
+            raise SimulationError(fit.message + " No model was saved." * bool(save or out))
+        if save:
+            with _writing(save):
+                model_file.save_model(fit.model, save)
+
+
+@app.command()
+def scenarios(
+    job: JobFile,
+    out: Annotated[
+        str, Option(metavar="STORE", help="A folder, or a URL such as s3://bucket/name.")
+    ],
+    as_json: Json = False,
+    dtype: Annotated[str | None, Option(help="float64 or float32.")] = None,
+    variables: Annotated[str | None, Option(help="Such as numeraire,bond.")] = None,
+    paths: Paths = None,
+    seed: Seed = None,
+    block_size: BlockSize = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    tls: Tls = None,
+    wait: Wait = None,
+) -> None:
+    """Write a job's paths to a zarr store. Run it again to resume, or to add paths."""
+    with _reported():
+        ready = _read(job, paths, seed, block_size)
+        options = {"dtype": dtype, "variables": variables and variables.replace(",", " ").split()}
+        with _where(ready, workers, scheduler, tls, wait):
+            cube = ready.write_scenarios(out, **{key: x for key, x in options.items() if x})
+        about = {"variables": sorted(cube), "sizes": dict(cube.sizes), **cube.attrs}
+        text = (
+            f"{out} holds {', '.join(about['variables'])} on {cube.sizes['path']:,} paths and "
+            f"{cube.sizes['time']:,} times. Blocks computed now: {cube.blocks_computed:,}."
+        )
+        print(json.dumps(about) if as_json else printable(text))
+
+
+@app.command()
+def martingale(
+    store: Annotated[str, Argument(metavar="STORE", help="A store of scenarios, or a JOB.toml.")],
+    as_json: Json = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    tls: Tls = None,
+    wait: Wait = None,
+) -> None:
+    """Test whether scenarios reprice today's curve. Exits with 1 if they do not."""
+    with _reported():
+        job = _read(Path(store), None, None, None) if store.endswith(".toml") else None
+        from mcfarm.jobs import summary
+
+        with _where(job, workers, scheduler, tls, wait):
+            report = mcfarm.martingale_report(job.calibrated()._cube()[0] if job else store)
+        tests = report.to_dataframe()[["kind", "time", "maturity", *report]]
+        if as_json:
+            rows = json.loads(tests.to_json(orient="records", double_precision=15))
+            print(json.dumps(report.attrs | {"passed": bool(report.passed), "tests": rows}))
+        else:
+            summary.show([summary.martingales(tests, report.attrs)])
+        raise typer.Exit(0 if report.passed else 1)
+
+
+@app.command()
+def certificates(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A new folder for the keys.")],
+    days: Annotated[int, Option(help="How long they are valid.")] = 365,
+) -> None:
+    """Make certificates with which a scheduler, its workers and its clients know each other."""
+    from mcfarm.farm.clusters import certificates
+
+    with _reported(), _writing(folder):
+        certificates.write(folder, days)
+
+
+def _read(job: Path, paths: Any, seed: Any, block_size: Any, out: Path | None = None) -> Any:
+    """Import late, so that --help is quick, and spare the collector from scanning the modules."""
+    gc.disable()
+    try:
+        from mcfarm.jobs import output, reader
+    finally:
+        gc.freeze()
+        gc.enable()
+    ready = reader.read_job(job, paths=paths, seed=seed, block_size=block_size)
+    if out:
+        output.check_destination(out)
+    return ready
+
+
+def _where(
+    job: Any, workers: Any, scheduler: Any, tls: Any, wait: Any
+) -> AbstractContextManager[Any]:
+    """--workers and --scheduler take the place of a job's [cluster]."""
+    from mcfarm.farm.clusters import launch
+
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers starts a cluster and --scheduler uses one. Give only one.")
+    settings = job._cluster() if job and workers is None and scheduler is None else {}
+    if scheduler is not None:
+        settings = {"kind": "scheduler", "address": scheduler}
+    if workers is not None:
+        settings = {"kind": "local", "workers": workers}
+    extras = {key: x for key, x in (("tls", tls), ("wait_seconds", wait)) if x is not None}
+    if extras and not settings:
+        raise InputError("--tls and --wait are for a cluster. Give --scheduler too.")
+    return launch.cluster(**settings | extras) if settings else nullcontext()
+
+
+def _deliver(results: Any, as_json: bool, out: Path | None) -> None:
+    """Print first, so that a full disk does not cost the run."""
+    from mcfarm.jobs import summary
+
+    if as_json:
+        print(json.dumps(results.to_dict(), allow_nan=False), flush=True)
+    else:
+        summary.show(results._sections())
+    if out:
+        with _writing(out):
+            results.write(out)
+    elif results._checkpoint:
+        results._checkpoint.discard()
+
+
+@contextmanager
+def _writing(place: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SimulationError(f"Nothing was written to {place}: {error}") from None
+    _say(f"Wrote {place}")
 
 
 def _say(message: str) -> None:
@@ -94,22 +276,22 @@ def _say(message: str) -> None:
 
 
 @contextmanager
-def _importing() -> Iterator[None]:
-    """Import late, so that --help is quick, and spare the collector from scanning the modules."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
-@contextmanager
 def _reported() -> Iterator[None]:
+    def warn(message: Any, *_: Any, **__: Any) -> None:
+        if not str(message).startswith("The fit failed"):  # which the command reports as its error
+            _say(f"Warning: {message}")
+
+    # A batch system stops a job with SIGTERM. That should close a cluster as Ctrl-C does.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+        warnings.showwarning = warn
         try:
             yield
         except (InputError, SimulationError) as error:
             _say(f"Error: {error}")
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except KeyboardInterrupt:
+            _say("Stopped. A store or a checkpoint keeps what was finished.")
+            raise typer.Exit(130) from None
+        finally:
+            signal.signal(signal.SIGTERM, before)

@@ -1,12 +1,16 @@
 """Immutable values that compare by content and name their parameters."""
 
 import dataclasses
+import datetime
+import hashlib
+import json
 import re
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mcfarm import checks
+from mcfarm import checks, display
 
 
 class Value:
@@ -14,10 +18,17 @@ class Value:
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
     _PARAMETERS: ClassVar[tuple[str, ...]] = ()  # the fields that hold parameters
+    _RANGES: ClassVar[
+        tuple[tuple[str, float, float], ...]
+    ] = ()  # (field, low, high); a part's own override
 
     @property
     def parameters(self) -> dict[str, float]:
         """Every parameter, named by the path to it, as in ``"volatility.values[1]"``."""
+        return dict(self._named)
+
+    @cached_property
+    def _named(self) -> dict[str, float]:
         named: dict[str, float] = {}
         for field in self._PARAMETERS:
             value = getattr(self, field)
@@ -27,14 +38,38 @@ class Value:
                 named |= {checks.indexed(field, at): float(x) for at, x in np.ndenumerate(value)}
         return named
 
+    @property
+    def free_parameters(self) -> dict[str, float]:
+        """The parameters that a calibration moves unless told otherwise."""
+        parts = {field: getattr(self, field) for field in self._PARAMETERS}
+        held = {
+            f"{field}.{name}"
+            for field, part in parts.items()
+            if isinstance(part, Value)
+            for name in part.parameters.keys() - part.free_parameters.keys()
+        }
+        return {name: x for name, x in self.parameters.items() if name not in held}
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value to which a calibration may move each parameter."""
+        ranges = dict.fromkeys(self.parameters, (-np.inf, np.inf))
+        for field, low, high in self._RANGES:
+            ranges |= {name: (low, high) for name in ranges if belongs(name, field)}
+        for field in self._PARAMETERS:
+            if isinstance(part := getattr(self, field), Value) and part._RANGES:
+                ranges |= {f"{field}.{name}": x for name, x in part.ranges.items()}
+        return ranges
+
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with other arguments, or other values of named parameters."""
         fields = self._arguments()
-        names = dict.fromkeys([*fields, *self.parameters])
+        names: dict[str, Any] = {}
         inner: dict[str, dict[str, Any]] = {}
         for name, value in changes.items():
             field, *rest = re.split(r"[.\[]", name, maxsplit=1)
-            if not (field in fields and isinstance(fields[field], Value)):
+            if name not in fields and not isinstance(fields.get(field), Value):
+                names = names or fields | self.parameters
                 checks.choice("argument or parameter", name, names)
             if rest:
                 inner.setdefault(field, {})[rest[0]] = value
@@ -57,6 +92,29 @@ class Value:
     def _arguments(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
 
+    def _given(self) -> dict[str, Any]:
+        """Return the arguments that are not at their defaults."""
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        return {
+            name: x
+            for name, x in self._arguments().items()
+            if type(x) is not type(defaults[name]) or x != defaults[name]
+        }
+
+    def __init_subclass__(cls) -> None:
+        cls.__repr__ = Value.__repr__  # type: ignore[method-assign]  # or dataclass writes its own
+
+    def __repr__(self) -> str:
+        arguments = (f"{name}={display.text(x)}" for name, x in self._given().items())
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def _repr_html_(self) -> str:
+        return display.card(type(self).__name__, self._facts())
+
+    def _facts(self) -> dict[str, Any]:
+        """Return what a notebook shows."""
+        return {name: x for name, x in self._arguments().items() if x is not None}
+
     def _content(self) -> tuple[Any, ...]:
         arguments = self._arguments().values()
         return tuple((x.shape, x.tobytes()) if isinstance(x, np.ndarray) else x for x in arguments)
@@ -68,12 +126,38 @@ class Value:
         return hash(self._content())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A pickle holds the arguments alone, so it stays readable when the internals change.
-        return _rebuild, (type(self), self._arguments())
+        # A pickle holds the arguments, and the quotes behind a curve, but nothing derived.
+        kept = {name: x for name, x in vars(self).items() if name == "_origin"}
+        return _rebuild, (type(self), self._arguments()), kept or None
 
 
 def _rebuild(kind: type[Value], arguments: dict[str, Any]) -> Value:
     return kind(**arguments)
+
+
+def digest(value: Any) -> str:
+    """Hash a value's content, the same in every process. Stores keep these hashes.
+
+    Arguments at their defaults are left out, so that a later release can add one.
+    """
+    return hashlib.sha256(json.dumps(_canonical(value), sort_keys=True).encode()).hexdigest()
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, Value):
+        return [type(value).__name__, _canonical(value._given())]
+    if isinstance(value, dict):
+        return {str(key): _canonical(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_canonical(each) for each in value]
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return value.isoformat() if isinstance(value, datetime.date) else value
+
+
+def belongs(name: str, group: str) -> bool:
+    """Tell whether a parameter's name is the group's, or lies under it as in "group.values[1]"."""
+    return name == group or name.startswith((f"{group}.", f"{group}["))
 
 
 def plain(result: Any) -> Any:

@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import settings
+from support import command, edit
 
 import mcfarm as mc
 
@@ -12,3 +13,11 @@ def client():
     """Two worker processes. All later tests of the module run on them too."""
     with mc.local_cluster(2, memory_limit="2GB") as started:
         yield started
+
+
+@pytest.fixture
+def starter(tmp_path):
+    """The job of `mcfarm init`, with few paths."""
+    assert command("init", tmp_path / "job").exit_code == 0
+    edit(tmp_path / "job" / "job.toml", "8192", "512")
+    return tmp_path / "job" / "job.toml"

@@ -5,10 +5,16 @@ from pathlib import Path
 
 import dask
 import numpy as np
+import pytest
+from typer.testing import CliRunner
 
 import mcfarm as mc
+from mcfarm.cli import app
 
 ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests" / "reference" / "cases"
+EUR = ROOT.parent / "shared" / "market" / "eur-2016-09-30"
+needs_eur = pytest.mark.skipif(not EUR.exists(), reason="the EUR quotes in ../shared are absent")
 
 # Forwards jump at every pillar, and no pillar is a round time.
 KINKED = mc.Curve([0.4, 1.3, 2.1, 4.7, 9.2], [0.995, 0.96, 0.95, 0.86, 0.76])
@@ -20,6 +26,26 @@ UNEVEN = np.array([0, 0.3, 0.8, 1.0, 1.75, 2.5, 3.1, 4.0, 5.0])
 
 def reference(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+def command(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def printed(*arguments):
+    done = command(*arguments, "--json")
+    assert done.exit_code == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def edit(file, old, new):
+    text = file.read_text()
+    assert old in text
+    file.write_text(text.replace(old, new))
+
+
+def contents(folder):
+    return {str(file): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
 def hull_white(**changes):

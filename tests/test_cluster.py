@@ -8,19 +8,18 @@ import pandas as pd
 import psutil
 import pytest
 import xarray as xr
-from support import ROOT, SAMPLERS, TENOR, assert_within, hull_white, lmm
+from support import EUR, SAMPLERS, TENOR, assert_within, hull_white, lmm, needs_eur
 
 import mcfarm as mc
 
 pytestmark = pytest.mark.usefixtures("client")
 
-EUR = ROOT.parent / "shared" / "market" / "eur-2016-09-30" / "discount.csv"
 CAP = mc.Cap(start=0.3, end=4.8, strike=0.03, period=0.5)
 
 
-@pytest.mark.skipif(not EUR.exists(), reason="the EUR quotes in ../shared are absent")
+@needs_eur
 def test_a_million_paths_of_each_model_on_the_eur_curve():
-    table, tenor = pd.read_csv(EUR), np.arange(41) / 2
+    table, tenor = pd.read_csv(EUR / "discount.csv"), np.arange(41) / 2
     curve = mc.Curve(table.time, table.discount_factor)
     model = mc.HullWhite(curve, mean_reversion=0.02, volatility=mc.Piecewise([0, 3], [5e-3, 7e-3]))
     caps = {f"cap {k}": mc.Cap(start=0.5, end=20, strike=k, period=0.5) for k in (-0.002, 0.02)}

@@ -5,28 +5,17 @@ import json
 import re
 import shutil
 import socket
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import ROOT, no_tasks
-from typer.testing import CliRunner
+from support import CASES, ROOT, command, contents, edit, no_tasks, printed
 
 import mcfarm as mc
-from mcfarm.cli import app
 
-CASES = ROOT / "tests" / "reference" / "cases"
-
-
-def mcfarm(*arguments):
-    return CliRunner().invoke(app, ["run", *map(str, arguments)], catch_exceptions=False)
-
-
-def as_json(*arguments):
-    done = mcfarm(*arguments, "--json")
-    assert done.exit_code == 0, done.stderr
-    return json.loads(done.stdout)
+mcfarm, as_json = partial(command, "run"), partial(printed, "run")
 
 
 @pytest.fixture
@@ -34,12 +23,6 @@ def job(tmp_path):
     shutil.copytree(CASES / "netting_set", tmp_path / "job")
     edit(tmp_path / "job" / "job.toml", "65536", "256")
     return tmp_path / "job" / "job.toml"
-
-
-def edit(file, old, new):
-    text = file.read_text()
-    assert old in text
-    file.write_text(text.replace(old, new))
 
 
 def assert_matches(result, case):
@@ -105,9 +88,9 @@ def test_a_job_gives_what_its_objects_give(job):
     direct = mc.xva(
         read.simulation, read.book, market=read.market, quantiles=0.95, **read.xva_options
     )
-    printed = as_json(job, "--paths", 500, "--seed", 9, "--block-size", 4096)
+    shown = as_json(job, "--paths", 500, "--seed", 9, "--block-size", 4096)
     for name in ("cva", "cva_stderr", "fba", "epe", "effective_epe"):
-        assert printed["netting_sets"]["CPTY"][name] == direct[name][0].values.tolist()
+        assert shown["netting_sets"]["CPTY"][name] == direct[name][0].values.tolist()
 
 
 def test_a_grid_of_dates_and_an_option_that_expires_after_it(tmp_path):
@@ -158,7 +141,7 @@ def test_workers_and_a_scheduler_give_the_same_bits(job):
 
 
 def test_a_scheduler_that_is_not_there_fails_the_run(job, monkeypatch):
-    monkeypatch.setattr("mcfarm.farm.cluster._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("mcfarm.farm.clusters.launch._CONNECT_SECONDS", 1)
     with socket.socket() as reserved:  # ours, and not listening
         reserved.bind(("127.0.0.1", 0))
         done = mcfarm(job, "--scheduler", f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
@@ -174,12 +157,12 @@ def test_exploding_paths_fail_the_run_and_write_nothing(job, tmp_path):
 
 def test_out_holds_the_results_and_where_they_came_from(job, tmp_path):
     out = tmp_path / "deep" / "out"
-    printed = as_json(job, "--out", out, "--seed", 2**64 - 1)["netting_sets"]["CPTY"]
+    shown = as_json(job, "--out", out, "--seed", 2**64 - 1)["netting_sets"]["CPTY"]
     table = pd.read_csv(out / "exposures.csv", converters={"epe": float})
-    assert (table.date.tolist(), table.epe.tolist()) == (printed["dates"], printed["epe"])
+    assert (table.date.tolist(), table.epe.tolist()) == (shown["dates"], shown["epe"])
     with xr.open_dataset(out / "results.nc") as stored:
-        assert stored.cva.sel(netting_set="CPTY") == printed["cva"]
-        assert stored.pfe.sel(quantile=0.95)[0].values.tolist() == printed["pfe"]
+        assert stored.cva.sel(netting_set="CPTY") == shown["cva"]
+        assert stored.pfe.sel(quantile=0.95)[0].values.tolist() == shown["pfe"]
         assert str(stored.date.values[0]).startswith("2026-04-15")
         assert json.loads(stored.provenance)["seed"] == 2**64 - 1
     manifest = json.loads((out / "manifest.json").read_text())
@@ -188,10 +171,6 @@ def test_out_holds_the_results_and_where_they_came_from(job, tmp_path):
         == hashlib.sha256((job.parent / "trades.csv").read_bytes()).hexdigest()
     )
     assert (len(manifest["inputs"]), manifest["versions"]["mcfarm"]) == (8, mc.__version__)
-
-
-def contents(folder):
-    return {str(file): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
 def test_out_replaces_earlier_results_and_nothing_else(job, tmp_path):
@@ -249,21 +228,6 @@ def test_an_unknown_standard_error_is_null_in_json(job):
 
 
 @pytest.mark.parametrize(
-    "resave",
-    [
-        lambda text: text.encode("utf-8-sig"),
-        lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-        lambda text: ("\n" + text.replace(",", " ; ").replace("\n", ";\n;;\n")).encode(),
-        lambda text: text.replace("fixed_rate", "Fixed Rate").replace("0.024", "2.4%").encode(),
-    ],
-)
-def test_other_ways_to_save_a_table(job, resave):
-    expected, file = mc.read_job(job).book, job.parent / "trades.csv"
-    file.write_bytes(resave(file.read_text()))
-    assert mc.read_job(job).book == expected
-
-
-@pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
         (
@@ -273,7 +237,7 @@ def test_other_ways_to_save_a_table(job, resave):
             "job.toml: simulation: Unknown key 'sead'. Did you mean 'seed'",
         ),
         ("job.toml", "[xva]", "[xvas]", "Unknown key 'xvas'"),
-        ("job.toml", "paths = 256", "", "simulation.paths is missing"),
+        ("job.toml", "paths = 256", "", "simulation: paths is missing"),
         ("job.toml", "paths = 256", "paths = 0", "simulation: paths is 0"),
         ("job.toml", "paths = 256", "paths = ", "not valid TOML.*line 20"),
         ("job.toml", "as_of", "format = 2\nas_of", "format is 2"),
@@ -282,7 +246,7 @@ def test_other_ways_to_save_a_table(job, resave):
         ("job.toml", "values =", "value =", "model.volatility: Unknown key 'value'"),
         ("job.toml", "0.0095", "-0.0095", r"model: volatility\[1\] is -0.0095"),
         ("job.toml", "[2026-01-15, 2027", "[2026-02-15, 2027", "volatility.starts must start at 0"),
-        ("job.toml", '"3M"', '"quarterly"', "simulation: grid.*must be a period"),
+        ("job.toml", '"3M"', '"often"', "simulation: grid.*must be a period"),
         ("job.toml", '"20Y"', "2020-01-01", "horizon .* must be after as_of"),
         ("job.toml", "0.95", "95", "xva: pfe_quantile is 95"),
         ("job.toml", "own_recovery = 0.4", "", "xva: Give own_recovery"),
@@ -307,7 +271,12 @@ def test_other_ways_to_save_a_table(job, resave):
         ("trades.csv", "0.027", "2.7", "row 3: fixed_rate is 2.7.*decimals"),
         ("trades.csv", "0.027", "NaN", "row 3: fixed_rate: cannot read 'NaN'"),
         ("trades.csv", "15000000", "15,000,000", "row 3: Cell 14.*has no column"),
-        ("trades.csv", "2029-07-15", "07/08/2029", "row 3: end: cannot read '07/08/2029'"),
+        (
+            "trades.csv",
+            "2029-07-15",
+            "07/08/2029",
+            "row 3: end: 07/08/2029 may mean 2029-08-07 or 2029-07-08",
+        ),
         (
             "trades.csv",
             "ACT/365F,PLAIN-6M",
@@ -317,7 +286,7 @@ def test_other_ways_to_save_a_table(job, resave):
         ("trades.csv", "S8,", '"S8,', "trades.csv, row 9: .*quotes"),
         ("fixings.csv", "2025-10-15", "2025-10-16", "fixings.csv: Past.*\n  PLAIN-6M: 2025-10-15"),
         ("fixings.csv", "2026-01-15", "2025-10-15", "fixings.csv, row 3: .*another rate"),
-        ("discount.csv", "2028-01-15", "2026-03-01", "discount.csv, row 5: date .* not after"),
+        ("discount.csv", "2028-01-15", "2027-01-15", "discount.csv, row 5: date .* already in"),
         ("discount.csv", "0.956407881156", "-1", "discount.csv, row 5: discount_factor is -1"),
         ("netting_sets.csv", "0.4", "40", "netting_sets.csv, row 2: recovery is 40"),
         (

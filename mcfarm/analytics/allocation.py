@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from mcfarm import checks, clock
+from mcfarm import clock
 from mcfarm.analytics.book import NettingSet
 from mcfarm.analytics.closeout import BATCH, Closeout, ResolvedBook, ResolvedSet, Trained, groups
 from mcfarm.analytics.planner import Planner
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.analytics.valuation import Position
-from mcfarm.analytics.xva import default_losses
+from mcfarm.analytics.xva import checked_weights
 from mcfarm.errors import InputError
 from mcfarm.farm import blocks, runner
 from mcfarm.farm.statistics import Moments
@@ -33,7 +33,7 @@ def allocate_cva(
     book: Mapping[str, NettingSet],
     *,
     market: Market | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Return cva(trade) and cva_stderr(trade). On the same paths, they sum to `xva`'s cva.
 
@@ -41,7 +41,7 @@ def allocate_cva(
     hedge gets a negative one. Unlike `xva`, this values each trade on each path.
     """
     resolved = ResolvedBook.of(simulation, book, market)
-    _, losses = default_losses(resolved)
+    losses = checked_weights(resolved, None, None, None)[:, 0]
     parts = [
         _Part(each, names, weights)
         for each, weights in zip(resolved.sets, losses, strict=True)
@@ -57,8 +57,9 @@ def allocate_cva(
         works.append(
             runner.Work(plan, resolved.planner.block_size(simulation.paths, cost), Moments.estimate)
         )
-    label = "Allocation" if checks.flag("progress", progress) else None
-    cva, stderr = np.concatenate(runner.run(works, range(simulation.paths), progress=label), axis=1)
+    cva, stderr = np.concatenate(
+        runner.run(works, range(simulation.paths), "Allocation", progress), axis=1
+    )
     labels = {
         "trade": [name for part in parts for name in part.names],
         "netting_set": ("trade", [part.whole.name for part in parts for _ in part.names]),

@@ -24,7 +24,8 @@ def closed_form(model: Model, products: Any, *, market: Market | None = None) ->
     checks.instance("model", model, Model, "a HullWhite or a LiborMarketModel")
     named, values = named_products(products), []
     for name in (name for name, product in named.items() if isinstance(product, Payoff)):
-        raise InputError(f"Product {name!r}: A function has no closed form. Use mcfarm.price.")
+        with resolution.about(name):
+            raise InputError("A function has no closed form. Use mcfarm.price.")
     for name, contract in resolution.contracts(named, model.curves, market).items():
         with resolution.about(name):
             model.check_reach("It", contract.reach)

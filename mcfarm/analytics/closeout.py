@@ -98,7 +98,10 @@ class Closeout:
 
     def __call__(self, table: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         """Return [date, path] of the value, the collateral, and the value at the margin call."""
-        values = self.position(table)
+        return self.split(self.position(table))
+
+    def split(self, values: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        """The same, from the position's values."""
         if self.csa is None:
             return values, np.zeros_like(values), values[:0]
         values, at_calls = np.split(values, 2)

@@ -25,7 +25,7 @@ def exposure(
     *,
     market: Market | None = None,
     quantiles: float | Sequence[float] = (0.95, 0.99),
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Return each netting set's exposure profiles, at the simulation's times after today.
 
@@ -46,20 +46,15 @@ def exposure(
 
 
 def measure(
-    book: ResolvedBook, weights: Cube, quantiles: Any, paths: int, progress: bool
+    book: ResolvedBook, weights: Cube, quantiles: Any, paths: int, progress: bool | None
 ) -> tuple[xr.Dataset, Cube]:
     """Run a book. Return its profiles, and [(mean, stderr), set, adjustment] under the weights."""
     levels = checked_levels("quantiles", quantiles)
-
-    def size(place: int) -> float:
-        return max(len(book.dates) / _PROFILE_POINTS, book.sets[place].options / _OPTIONS)
-
     works = [
         profiles.work(book, [book.sets[n] for n in group], weights[group], levels, paths)
-        for group in groups(range(len(book.sets)), size, 1.0)
+        for group in grouped(book)
     ]
-    label = "Exposure" if checks.flag("progress", progress) else None
-    results = runner.run(works, range(paths), progress=label)
+    results = runner.run(works, range(paths), "Exposure", progress)
     means, errors = np.concatenate([each.profiles for each in results], axis=1)
     dims = ("netting_set", "time")
     variables: dict[str, Any] = {}
@@ -77,6 +72,15 @@ def measure(
     return result.assign_coords(book.labels), np.concatenate(
         [x.adjustments for x in results], axis=1
     )
+
+
+def grouped(book: ResolvedBook) -> list[list[int]]:
+    """Return the places of the sets that share a task."""
+
+    def size(place: int) -> float:
+        return max(len(book.dates) / _PROFILE_POINTS, book.sets[place].options / _OPTIONS)
+
+    return list(groups(range(len(book.sets)), size, 1.0))
 
 
 def checked_levels(name: str, given: Any) -> Vector:

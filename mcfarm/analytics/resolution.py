@@ -15,12 +15,12 @@ from mcfarm.products.trades.legs import MissingFixingsError
 
 
 @contextmanager
-def about(name: str) -> Iterator[None]:
+def about(name: str, noun: str = "Product") -> Iterator[None]:
     """Name the product in any error about it."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"Product {name!r}: {error}", product=name) from None
+        raise InputError(f"{noun} {name!r}: {error}", product=name) from None
 
 
 def contracts(

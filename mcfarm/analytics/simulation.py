@@ -12,7 +12,7 @@ from mcfarm.analytics.planner import Planner
 from mcfarm.clock import Times
 from mcfarm.errors import InputError
 from mcfarm.farm import blocks
-from mcfarm.farm.cluster import worker_memory
+from mcfarm.farm.execution import worker_memory
 from mcfarm.kernels.jit import Vector
 from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model
@@ -80,6 +80,10 @@ class Simulation(Value):
         tenor = self.model.tenor if self.tenor is None else self.tenor
         sizes = self.block_size, min(worker_memory(), default=None)
         return Planner(self.model, self.grid, tenor, self.sampler, self.seed, *sizes)
+
+    def _facts(self) -> dict[str, Any]:
+        steps = f"{len(self.grid) - 1:,} steps to {self.grid[-1]:.4g} years"
+        return {"grid": steps} | super()._facts()
 
     def dataset(self, *, variables: Sequence[str] | None = None, times: Times = None) -> xr.Dataset:
         """Return the lazy cube, chunked by block of paths. Each variable is computed on its own.

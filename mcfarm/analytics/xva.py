@@ -10,7 +10,7 @@ import xarray as xr
 from mcfarm import checks, clock
 from mcfarm.analytics import exposure, profiles
 from mcfarm.analytics.book import NettingSet, all_trades
-from mcfarm.analytics.closeout import ResolvedBook, ResolvedSet
+from mcfarm.analytics.closeout import ResolvedBook
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.errors import InputError
 from mcfarm.farm import runner
@@ -29,7 +29,7 @@ def xva(
     borrowing_curve: Curve | None = None,
     lending_curve: Curve | None = None,
     quantiles: float | Sequence[float] = (0.95, 0.99),
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Return all that `exposure` does, and each set's cva, dva, fca and fba with standard errors.
 
@@ -46,7 +46,7 @@ def xva(
     array([2450.])
     """
     resolved = ResolvedBook.of(simulation, book, market)
-    weights = _weights(resolved, own_credit, borrowing_curve, lending_curve)
+    weights = checked_weights(resolved, own_credit, borrowing_curve, lending_curve)
     result, adjustments = exposure.measure(resolved, weights, quantiles, simulation.paths, progress)
     return result.assign(_labelled(adjustments))
 
@@ -60,7 +60,7 @@ def incremental_xva(
     own_credit: Credit | None = None,
     borrowing_curve: Curve | None = None,
     lending_curve: Curve | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Return the change in cva, dva, fca and fba from adding {netting set: {id: trade}}.
 
@@ -79,15 +79,14 @@ def incremental_xva(
             )
         larger[name] = netting_set.replace(trades={**netting_set.trades, **trades})
     resolved = ResolvedBook.of(simulation, larger, market)
-    weights = _weights(resolved, own_credit, borrowing_curve, lending_curve)
+    weights = checked_weights(resolved, own_credit, borrowing_curve, lending_curve)
     works = []
     for after, own in zip(resolved.sets, weights, strict=True):
         pair = after.only(list(book[after.name].trades)), after
         works.append(
             profiles.work(resolved, pair, np.array([own, own]), np.zeros(0), simulation.paths)
         )
-    label = "Incremental XVA" if checks.flag("progress", progress) else None
-    results = runner.run(works, range(simulation.paths), progress=label)
+    results = runner.run(works, range(simulation.paths), "Incremental XVA", progress)
     changes = np.stack([each.changes for each in results], axis=1)
     attributes = resolved.planner.attributes | {"paths": simulation.paths}
     return xr.Dataset(_labelled(changes), {"netting_set": list(larger)}, attributes)
@@ -101,7 +100,7 @@ def _labelled(adjustments: Cube) -> dict[str, Any]:
     }
 
 
-def default_losses(book: ResolvedBook) -> tuple[Vector, Vector]:
+def _default_losses(book: ResolvedBook) -> tuple[Vector, Vector]:
     """Return [set, date]: the survival probability, and the CVA of a unit of EPE there."""
     as_of, survivals, recoveries = book.planner.model.curves.as_of, [], []
     for each in book.sets:
@@ -112,20 +111,26 @@ def default_losses(book: ResolvedBook) -> tuple[Vector, Vector]:
             )
         survivals.append(each.credit.survival(book.dates, as_of))
         recoveries.append([each.credit.recovery])
-    late: list[ResolvedSet] = [
-        x for x in book.sets if x.maturity > book.dates[-1] + clock.TOLERANCE
-    ]
+    return np.array(survivals), (1 - np.array(recoveries)) * -np.diff(survivals, prepend=1.0)
+
+
+def checked_weights(
+    book: ResolvedBook, own: Credit | None, borrowing: Curve | None, lending: Curve | None
+) -> Cube:
+    """Return the `weights_of` a book, and warn if its grid is short."""
+    weights = weights_of(book, own, borrowing, lending)
+    late = [x for x in book.sets if x.maturity > book.dates[-1] + clock.TOLERANCE]
     if late:
         warnings.warn(
             f"{len(late)} of the netting sets, such as {late[0].name!r}, pay until after the grid "
             f"ends ({late[0].maturity:.2f} against {book.dates[-1]:.2f} years). Their XVAs leave "
             "that time out. Extend the grid to include it.",
-            stacklevel=4,
+            stacklevel=3,
         )
-    return np.array(survivals), (1 - np.array(recoveries)) * -np.diff(survivals, prepend=1.0)
+    return weights
 
 
-def _weights(
+def weights_of(
     book: ResolvedBook, own: Credit | None, borrowing: Curve | None, lending: Curve | None
 ) -> Cube:
     """Return [set, adjustment, date], the weights of EPE or ENE. Today's weight is zero."""
@@ -134,7 +139,7 @@ def _weights(
     alive = checks.instance("own_credit", own, Credit, "a mcfarm.Credit").survival(
         dates, curves.as_of
     )
-    survivals, losses = default_losses(book)
+    survivals, losses = _default_losses(book)
     both = (survivals * alive)[:, :-1]
 
     def growth(curve: Curve) -> Vector:

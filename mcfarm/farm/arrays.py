@@ -13,7 +13,7 @@ from dask.task_spec import DataNode
 
 from mcfarm import memory
 from mcfarm.farm import blocks
-from mcfarm.farm.cluster import worker_memory
+from mcfarm.farm.execution import worker_memory
 from mcfarm.kernels.jit import Matrix
 
 _NARROWER = (

@@ -1,25 +1,87 @@
-"""A progress bar that counts paths."""
+"""Progress bars, for terminals and notebooks."""
 
-from collections.abc import Callable, Iterator
+import html
+import sys
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
+
+from mcfarm import checks
+
+_QUIET_SECONDS = 1.0  # unless a bar is asked for, a call shorter than this shows none
+_REFRESH_SECONDS = 0.2
+
+
+class Bar:
+    """Counts what is done. Without a total, it shows a note in place of the count."""
+
+    def __init__(self, label: str, total: int | None, progress: bool | None) -> None:
+        self._label, self._total, self._done, self._note = label, total, 0.0, ""
+        self._asked = progress is not None and checks.flag("progress", progress)
+        self._notebook = _in_notebook()
+        self.shown = self._asked or (progress is None and (self._notebook or sys.stderr.isatty()))
+        self._next = time.monotonic() + (0.0 if self._asked else _QUIET_SECONDS)
+        self._view: Any = None
+
+    def advance(self, done: float = 0.0, note: str = "") -> None:
+        """Count more as done."""
+        self._done, self._note = self._done + done, note
+        if self.shown and time.monotonic() >= self._next:
+            self._next = time.monotonic() + _REFRESH_SECONDS
+            self._draw()
+
+    def close(self) -> None:
+        """Leave a bar that was asked for, and remove one that was not."""
+        if self._view is None:
+            return
+        self._draw()
+        if not self._notebook:
+            self._view.stop()
+        elif not self._asked:
+            self._view.update({"text/plain": ""}, raw=True)
+
+    def _draw(self) -> None:
+        text = f"{self._done:,.0f}/{self._total:,} paths" if self._total else self._note
+        (self._draw_in_notebook if self._notebook else self._draw_in_terminal)(text)
+
+    def _draw_in_notebook(self, text: str) -> None:
+        share = f'value="{self._done:.0f}" max="{self._total}"' if self._total else ""
+        page = f"{html.escape(self._label)} <progress {share}></progress> {html.escape(text)}"
+        data = {"text/html": page, "text/plain": f"{self._label}: {text}"}
+        if self._view is None:
+            self._view = sys.modules["IPython"].display.display(data, raw=True, display_id=True)
+        self._view.update(data, raw=True)
+
+    def _draw_in_terminal(self, text: str) -> None:
+        from rich import console, progress
+
+        if self._view is None:
+            self._view = progress.Progress(
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.TextColumn("{task.fields[text]}", markup=False),
+                progress.TimeElapsedColumn(),
+                console=console.Console(stderr=True),
+                transient=not self._asked,
+                redirect_stdout=False,
+            )
+            self._view.add_task(self._label, total=self._total, text=text)
+            self._view.start()
+        self._view.update(self._view.task_ids[0], completed=self._done, text=text)
 
 
 @contextmanager
-def path_bar(label: str | None, paths: int) -> Iterator[Callable[[float], None] | None]:
-    """Yield the function that advances a bar on standard error, or None if it has no label."""
-    if label is None:
-        yield None
-        return
-    from rich import console, progress
+def bar(label: str, total: int | None, progress: bool | None) -> Iterator[Bar]:
+    """Show a bar if `progress` is True or, if it is None, for a long call that someone watches."""
+    made = Bar(label, total, progress)
+    try:
+        made.advance()
+        yield made
+    finally:
+        made.close()
 
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TextColumn("{task.completed:,.0f}/{task.total:,} paths"),
-        progress.TimeElapsedColumn(),
-    )
-    with progress.Progress(
-        *columns, console=console.Console(stderr=True), redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(label, total=paths)
-        yield lambda done: bar.advance(task, done)
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")

@@ -1,23 +1,21 @@
 """The one runner: for each plan, a task for each block of paths and a fixed tree of merges."""
 
-import functools
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol, Self
 
-from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, Task, TaskRef
-from threadpoolctl import ThreadpoolController
 
-from mcfarm.farm import blocks
-from mcfarm.farm.cluster import current_client, scheduler
-from mcfarm.farm.progress import path_bar
+from mcfarm.farm import blocks, checkpoint, execution, versions
+from mcfarm.farm.execution import Listener
+from mcfarm.farm.progress import Bar, bar
 
 _FAN_IN = 4  # a power of two, so that the tasks together build the tree of `blocks.merged`
-_thread_pools = functools.cache(ThreadpoolController)
+_MOST_SEGMENTS = 64  # branches of a work's tree, whose summaries a checkpoint saves
 
 
 class Summary(Protocol):
@@ -29,15 +27,15 @@ class Summary(Protocol):
 
 def deferred(function: Callable[..., Any], needs: Sequence[Delayed] = ()) -> Delayed:
     """Make one task that calls a function on the results of others. dask never looks inside it."""
-    key = f"mcfarm-plan-{uuid.uuid4().hex}"
-    graph = _graph_of(needs)
-    return Delayed(key, graph | {key: Task(key, function, *(TaskRef(need.key) for need in needs))})
+    key, inputs = f"mcfarm-plan-{uuid.uuid4().hex}", (TaskRef(need.key) for need in needs)
+    task = Task(key, _checked, execution.client_versions(), function, *inputs)
+    return Delayed(key, _graph_of(needs) | {key: task})
 
 
-def gather(tasks: Sequence[Delayed]) -> list[Any]:
-    """Run `deferred` tasks, and return their results."""
-    graph = _graph_of(tasks)
-    return list(_compute(graph, [task.key for task in tasks], {}, None)) if tasks else []
+def call_all(functions: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Call each function in a task of its own, and return their results."""
+    tasks = [deferred(function) for function in functions]
+    return execution.compute(_graph_of(tasks), [task.key for task in tasks], {})
 
 
 def _graph_of(tasks: Sequence[Delayed]) -> dict[Any, Any]:
@@ -57,45 +55,103 @@ class Work:
     finish: Callable[[Any], Any] | None = None
 
 
-def run(works: Sequence[Work], paths: range, *, progress: str | None = None) -> list[Any]:
-    """Return each work's result over the paths, wherever dask would run it.
-
-    `progress` is the label of a bar to show.
-    """
-    token = uuid.uuid4().hex
-    graph: dict[Any, Any] = {}
-    shares: dict[Any, float] = {}  # how far each block moves the bar
-
-    def add(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        key = (f"mcfarm-{name}-{token}", len(graph))
-        graph[key] = Task(key, function, *arguments)
-        return key
-
+def run(
+    works: Sequence[Work], paths: range, label: str = "", progress: bool | None = False
+) -> list[Any]:
+    """Return each work's result over the paths, wherever dask would run it."""
+    if not works:
+        return []
     mend = "Raise block_size, or leave it unset."
     blocks.check_count(len(paths) * len(works), min(work.block_size for work in works), mend)
-    roots = []
-    for work in works:
-        if isinstance(work.plan, Delayed):
-            graph |= work.plan.__dask_graph__()
-            plan = work.plan.key
-        else:
-            plan = f"mcfarm-plan-{uuid.uuid4().hex}"
-            graph[plan] = DataNode(plan, work.plan)
-        level = []
-        for block in blocks.split(paths, work.block_size):
-            level.append(add("block", _run_block, TaskRef(plan), block.start, block.stop))
-            shares[level[-1]] = len(block) / len(works)
+    with bar(label, len(paths), progress) as shown:
+        graph = _Graph(shown, 1 / len(works))
+        roots = [graph.work(work, paths, checkpoint.next_shelf()) for work in works]
+        return execution.compute(graph.tasks, roots, graph.listeners)
+
+
+def each(
+    plan: Callable[[range], None], parts: Sequence[range], label: str, progress: bool | None
+) -> None:
+    """Call a plan on each range of paths, for what it writes."""
+    if not parts:
+        return
+    with bar(label, sum(map(len, parts)), progress) as shown:
+        graph = _Graph(shown, 1.0)
+        source = graph.plan(plan)
+        root = graph.tree([graph.block(_call, source, part) for part in parts], _nothing)
+        execution.compute(graph.tasks, [root], graph.listeners)
+
+
+class _Graph:
+    def __init__(self, shown: Bar, share: float) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self.listeners: dict[Any, list[Listener]] = defaultdict(list)
+        self._shown, self._share = shown, share
+        self._token, self._versions = uuid.uuid4().hex, execution.client_versions()
+
+    def work(self, work: Work, paths: range, shelf: checkpoint.Shelf | None) -> Any:
+        """Add what is left of a work, and return the key of its result."""
+        if shelf and (result := shelf.load(None)) is not None:
+            return self._restored(result, paths)
+        size, plan, segments = work.block_size, self.plan(work.plan), []
+        while size * _MOST_SEGMENTS < len(paths):
+            size *= _FAN_IN
+        for segment in blocks.split(paths, size):
+            if shelf and (summary := shelf.load(segment)) is not None:
+                segments.append(self._restored(summary, segment))
+                continue
+            parts = blocks.split(segment, work.block_size)
+            segments.append(self.tree([self.block(_run_block, plan, x) for x in parts], _merge))
+            if shelf and len(segment) < len(paths):
+                self.listeners[segments[-1]].append(partial(shelf.save, segment))
+        root = self.tree(segments, _merge)
+        root = self._add("finish", work.finish, TaskRef(root)) if work.finish else root
+        if shelf:
+            self.listeners[root].append(partial(shelf.save, None))
+        return root
+
+    def plan(self, plan: Any) -> Any:
+        if isinstance(plan, Delayed):
+            self.tasks |= plan.__dask_graph__()
+            return plan.key
+        key = f"mcfarm-plan-{uuid.uuid4().hex}"
+        self.tasks[key] = DataNode(key, plan)
+        return key
+
+    def block(self, function: Callable[..., Any], plan: Any, paths: range) -> Any:
+        arguments = self._versions, function, TaskRef(plan), paths.start, paths.stop
+        key = self._add("block", _checked, *arguments)
+        if self._shown.shown:
+            self.listeners[key].append(lambda _: self._shown.advance(self._share * len(paths)))
+        return key
+
+    def tree(self, level: list[Any], merge: Callable[..., Any]) -> Any:
         while len(level) > 1:
             groups = (level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN))
-            level = [add("merge", _merge, *map(TaskRef, group)) for group in groups]
-        roots.append(add("finish", work.finish, TaskRef(level[0])) if work.finish else level[0])
-    with path_bar(progress, len(paths)) as advance:
-        return list(_compute(graph, roots, shares, advance))
+            level = [self._add("merge", merge, *map(TaskRef, group)) for group in groups]
+        return level[0]
+
+    def _restored(self, result: Any, paths: range) -> Any:
+        self._shown.advance(self._share * len(paths))
+        return self._add("restored", _merge, TaskRef(self.plan(result)))
+
+    def _add(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        key = (f"mcfarm-{name}-{self._token}", len(self.tasks))
+        self.tasks[key] = Task(key, function, *arguments)
+        return key
+
+
+def _checked(client: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
+    versions.require(client)
+    return function(*arguments)
 
 
 def _run_block(summarise: Callable[[range], Summary], start: int, stop: int) -> Summary:
-    leaves = map(summarise, blocks.split(range(start, stop), blocks.LEAF))
-    return blocks.merged(leaves, _pool)
+    return blocks.merged(map(summarise, blocks.split(range(start, stop), blocks.LEAF)), _pool)
+
+
+def _call(plan: Callable[[range], None], start: int, stop: int) -> None:
+    plan(range(start, stop))
 
 
 def _merge(*summaries: Summary) -> Summary:
@@ -106,32 +162,5 @@ def _pool(first: Summary, second: Summary) -> Summary:
     return first.merge(second)
 
 
-def _compute(
-    graph: dict[Any, Any],
-    roots: list[Any],
-    shares: Mapping[Any, float],
-    advance: Callable[[float], None] | None,
-) -> Any:
-    client = current_client()
-    if client is None:
-        progress = advance and Callback(posttask=lambda key, *_: advance(shares.get(key, 0)))
-        # Each core has a task already. distributed limits BLAS on its workers by itself.
-        with _thread_pools().limit(limits=1, user_api="blas"), progress or nullcontext():
-            return scheduler()(graph, roots)
-    if advance is None:
-        return client.get(graph, roots)
-    from distributed import as_completed
-
-    keys = list(dict.fromkeys([*roots, *shares]))
-    futures = client.get(graph, keys, sync=False)
-    try:
-        for future in as_completed(futures, loop=client.loop):
-            if future.status != "finished":
-                future.result()  # raises the block's error now, not when the others have finished
-            advance(shares.get(future.key, 0))
-            if future.key not in roots:
-                future.release()  # or its summary would stay in memory to the end
-        return client.gather(futures[: len(roots)])
-    finally:
-        for future in futures:
-            future.release()  # which stops whatever is still to run
+def _nothing(*_: None) -> None:
+    return None

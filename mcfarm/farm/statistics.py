@@ -80,6 +80,45 @@ class Moments:
         return mean, np.sqrt(scatter / (samples - 1))
 
 
+@dataclass(frozen=True, eq=False)
+class GroupMeans:
+    """Means over independent groups of paths: the same groups in every run with one seed.
+
+    So any linear combination of quantities, from any such runs, has a standard error too. The
+    groups are Sobol's 32 scrambles, under any sampler. Antithetic pairs join them into 16.
+    """
+
+    counts: Vector  # [group]
+    means: Matrix  # [quantity, group]
+
+    @staticmethod
+    def count(sampler: Sampler) -> int:
+        """Return how many groups there are."""
+        return SCRAMBLES // (2 if sampler == "antithetic" else 1)
+
+    @staticmethod
+    def chunk(values: Matrix, first_path: int) -> Moments:
+        """Summarise values[quantity, path] by group."""
+        return Moments.of(values, first_path, "sobol")
+
+    @classmethod
+    def of(cls, merged: Moments, sampler: Sampler) -> Self:
+        """Finish the merged chunks."""
+        if sampler == "antithetic":
+            even, odd = (
+                Moments("sobol", merged.counts[n::2], merged.means[:, n::2], merged.squares)
+                for n in (0, 1)
+            )
+            merged = even.merge(odd)
+        return cls(merged.counts, merged.means)
+
+    def estimate(self) -> tuple[Vector, Vector]:
+        """Return [...] of the mean and its standard error, for means [..., group]."""
+        flat = self.means.reshape(-1, len(self.counts))
+        mean, stderr = Moments("sobol", self.counts, flat, flat[:, :0]).estimate()
+        return mean.reshape(self.means.shape[:-1]), stderr.reshape(self.means.shape[:-1])
+
+
 def _offset_sums(values: Matrix) -> Cube:
     """Return [(sum, sum of squares), quantity, path % 32] of the offsets from the first path.
 

@@ -2,171 +2,249 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from mcfarm import clock
-from mcfarm.analytics import resolution
+from mcfarm import checks, clock, values
+from mcfarm.analytics import price_plan, scenarios
 from mcfarm.analytics.allocation import allocate_cva
 from mcfarm.analytics.book import NettingSet
-from mcfarm.analytics.exposure import checked_levels
+from mcfarm.analytics.calibration import fit, pricers
+from mcfarm.analytics.calibration.basket import Basket
+from mcfarm.analytics.calibration.result import Calibration
 from mcfarm.analytics.pricing import price
+from mcfarm.analytics.risk import sensitivities as risk
+from mcfarm.analytics.risk.stress import Stress
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.analytics.xva import incremental_xva, xva
-from mcfarm.errors import InputError
-from mcfarm.jobs import models, portfolio, schema
-from mcfarm.jobs.market_data import MarketReader
+from mcfarm.errors import InputError, SimulationError
+from mcfarm.farm import checkpoint as checkpoints
+from mcfarm.farm.clusters import launch
+from mcfarm.farm.clusters.settings import Settings
+from mcfarm.jobs import models, schema
 from mcfarm.jobs.portfolio import Booked
+from mcfarm.jobs.problems import Problems, located
 from mcfarm.jobs.results import Results
-from mcfarm.jobs.tables import Folder, located
-from mcfarm.market.credit import Credit
-from mcfarm.market.curve import Curves
+from mcfarm.kernels.jit import Vector
 from mcfarm.market.market import Market
+from mcfarm.models.base import Model
 from mcfarm.products.flows import Contract
-from mcfarm.products.trades.legs import MissingFixingsError
+
+Folder = str | os.PathLike[str]
+
+_CALIBRATION_PATHS = 4096
+_FIT_OPTIONS = (
+    *("method", "free", "fixed", "bounds", "smoothing"),
+    *("tolerance_bp", "max_iterations", "check_paths"),
+)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Job:
     """A job file's objects, for use with the rest of mcfarm, and the means to run them all.
 
     Attributes:
-        simulation: The model, grid and paths.
+        model: As the file gives it or, in the job that `calibrated` returns, as fitted.
         book: The netting sets, with their trades.
         market: The indices, projection curves and fixings.
         xva_options: `own_credit`, `borrowing_curve` and `lending_curve`, as `xva` takes them.
+        quotes: Those of [calibration].
+        calibration: The fit, in the job that `calibrated` returns.
     """
 
-    simulation: Simulation
-    book: dict[str, NettingSet] = field(repr=False)
-    market: Market = field(repr=False)
-    xva_options: dict[str, Any] = field(repr=False)
-    _quantiles: list[float] = field(repr=False)
-    _allocation: bool = field(repr=False)
-    _new: dict[str, Booked] = field(repr=False)
-    _contracts: dict[str, Contract] = field(repr=False)
-    _hashes: dict[str, str] = field(repr=False)
+    model: Model
+    book: dict[str, NettingSet]
+    market: Market
+    xva_options: dict[str, Any]
+    quotes: dict[str, Any]
+    _file: str
+    _given: schema.JobFile
+    _grid: Vector | None
+    _paths: dict[str, Any]  # the arguments of Simulation
+    _stresses: dict[str, Stress]
+    _new: dict[str, Booked]
+    _contracts: dict[str, Contract]
+    _hashes: dict[str, str]
+    calibration: Calibration | None = field(default=None)
 
-    def run(self, *, progress: bool = False) -> Results:
-        """Compute prices, exposures and XVAs, and what else the job asks for."""
-        simulation, contracts = self.simulation, self._contracts
-        book = {
-            name: each.replace(trades={trade: contracts[trade] for trade in each.trades})
+    def __repr__(self) -> str:
+        trades = sum(len(each.trades) for each in self.book.values())
+        return (
+            f"<Job {self._file!r}: {type(self.model).__name__}, {trades:,} trades in "
+            f"{len(self.book):,} netting sets, {len(self.quotes):,} quotes>"
+        )
+
+    @property
+    def simulation(self) -> Simulation:
+        """The model, grid and paths."""
+        if self._grid is None:
+            raise InputError(f"{self._file}: This needs paths and a grid under [simulation].")
+        return Simulation(self.model, self._grid, **self._paths)
+
+    def cluster(self) -> AbstractContextManager[Any]:
+        """Return a `with` block on the job's [cluster], or on local threads if it has none."""
+        return launch.cluster(**self._cluster()) if self._given.cluster else nullcontext()
+
+    def calibrate(self, *, progress: bool | None = None) -> Calibration:
+        """Fit the model to the quotes of [calibration]."""
+        if not self.quotes:
+            raise InputError(f"{self._file}: There is nothing to fit. Add a [calibration].")
+        options, start = self._fit_options(), self.model
+        with located(f"{self._file}: calibration"):
+            if options.get("method") != "monte-carlo":
+                return fit.calibrate(
+                    start, self.quotes, market=self.market, progress=progress, **options
+                )
+            times = pricers.needed_times(Basket.of(start, self.quotes, self.market), start)
+            if self._grid is not None:
+                times = clock.merged(np.append(0.0, times), self._grid)
+            paths: dict[str, Any] = {"paths": _CALIBRATION_PATHS, "sampler": "sobol"} | self._paths
+            simulation = Simulation(start, times, **paths)
+            return fit.calibrate(
+                simulation, self.quotes, market=self.market, progress=progress, **options
+            )
+
+    def calibrated(self, *, progress: bool | None = None) -> "Job":
+        """Return the job with its model fitted, if it has quotes. A failed fit raises."""
+        if self.calibration or not self.quotes:
+            return self
+        found = self.calibrate(progress=progress)
+        if not found.converged:
+            raise SimulationError(f"{found.message} So the job was not run.")
+        return replace(self, model=found.model, calibration=found)
+
+    def run(self, *, checkpoint: Folder | None = None, progress: bool | None = None) -> Results:
+        """Calibrate if the job says so, and compute prices, exposures and XVAs.
+
+        With a `checkpoint` folder, finished parts are saved there, and the same job resumes from
+        them. They are removed when the results are written.
+        """
+        self._need_trades()
+        job = self.calibrated(progress=progress)
+        simulation, book, contracts = job.simulation, job._resolved_book(), job._contracts
+        options: dict[str, Any] = {"progress": progress, **job.xva_options}
+        levels = np.ravel(job._given.xva.pfe_quantile).astype(float).tolist()
+        held = {name: each for name, each in contracts.items() if name not in job._new}
+        new: dict[str, dict[str, Contract]] = {}
+        for name, booked in job._new.items():
+            new.setdefault(booked.netting_set, {})[name] = contracts[name]
+        with job._resuming("run", checkpoint) as made:
+            made["xva"] = xva(simulation, book, quantiles=levels, **options)
+            # An option may expire after the last exposure date. Its price needs paths to there.
+            longer = simulation.replace(times=price_plan.reaching(simulation.times, held))
+            made["prices"] = price(longer, held, progress=progress)
+            if job._given.xva.allocation:
+                made["allocation"] = allocate_cva(simulation, book, progress=progress)
+            if new:
+                made["incremental"] = incremental_xva(simulation, book, new, **options)
+        return job._results(_quantile=levels[0], **made)
+
+    def risk(self, *, checkpoint: Folder | None = None, progress: bool | None = None) -> Results:
+        """Calibrate if the job says so, and compute the sensitivities of [risk]."""
+        self._need_trades()
+        job = self.calibrated(progress=progress)
+        options = job._given.risk.given("scenarios") | job.xva_options
+        with job._resuming("risk", checkpoint) as made, located(f"{self._file}: risk"):
+            made["risk"] = risk.sensitivities(
+                *(job.simulation, job._resolved_book()),
+                market=job.market,
+                calibration=job.calibration,
+                scenarios=job._stresses or None,
+                progress=progress,
+                **options,
+            )
+        return job._results(**made)
+
+    def write_scenarios(self, store: Folder, **options: Any) -> xr.Dataset:
+        """Calibrate if the job says so, and write the cube of [scenarios], as `write_scenarios`."""
+        self._cube()
+        simulation, chosen = self.calibrated(progress=options.get("progress"))._cube()
+        return scenarios.write_scenarios(simulation, store, **chosen | options)
+
+    def _results(self, **parts: Any) -> Results:
+        as_of = self.model.curves.as_of
+        about = {"as_of": as_of and str(as_of), "inputs": self._hashes}
+        return Results(
+            calibration=parts.pop("calibration", self.calibration), _about=about, **parts
+        )
+
+    def _need_trades(self) -> None:
+        if not self.book:
+            other = "mcfarm calibrate" if self.quotes else "mcfarm scenarios"
+            raise InputError(f"{self._file}: portfolio is missing. Add it, or use {other}.")
+
+    def _resolved_book(self) -> dict[str, NettingSet]:
+        return {
+            name: each.replace(trades={trade: self._contracts[trade] for trade in each.trades})
             for name, each in self.book.items()
         }
-        options: dict[str, Any] = {"progress": progress, **self.xva_options}
-        exposures = xva(simulation, book, quantiles=self._quantiles, **options)
-        # An option may expire after the last exposure date. Its price still needs paths to there.
-        last = max(
-            (each.rights.times[-1] for each in contracts.values() if each.rights), default=0.0
+
+    @contextmanager
+    def _resuming(self, what: str, folder: Folder | None) -> Iterator[dict[str, Any]]:
+        if folder is None:
+            yield {}
+            return
+        # The job file counts by what it says, so that the job may resume on another cluster.
+        said = self._given.model_dump(mode="json", exclude={"cluster"}, warnings=False)
+        tables = {name: x for name, x in self._hashes.items() if name != Path(self._file).name}
+        saved = checkpoints.Checkpoint.of(
+            Path(folder), values.digest([what, said, tables, self.simulation])
         )
-        longer = simulation.replace(times=clock.extended(simulation.times, last))
-        held = {name: each for name, each in contracts.items() if name not in self._new}
-        prices = price(longer, held, progress=progress)
-        allocation = allocate_cva(simulation, book, progress=progress) if self._allocation else None
-        new: dict[str, dict[str, Contract]] = {}
-        for name, booked in self._new.items():
-            new.setdefault(booked.netting_set, {})[name] = contracts[name]
-        incremental = incremental_xva(simulation, book, new, **options) if new else None
-        about = {"as_of": str(simulation.model.curves.as_of), "inputs": self._hashes}
-        return Results(prices, exposures, allocation, incremental, self._quantiles[0], about)
+        with saved.kept():
+            yield {"_checkpoint": saved}
 
+    def _fit_options(self) -> dict[str, Any]:
+        given = self._given.calibration.given() if self._given.calibration else {}
+        options = {key: x for key, x in given.items() if key in _FIT_OPTIONS}
+        return {key: schema.flat(x) if isinstance(x, Mapping) else x for key, x in options.items()}
 
-def read_job(
-    path: str | os.PathLike[str],
-    *,
-    paths: int | None = None,
-    seed: int | None = None,
-    block_size: int | None = None,
-) -> Job:
-    """Read and check a job file and its tables. The options override its [simulation]."""
-    file = Path(path)
-    folder = Folder(file.parent)
-    content = folder.text(file.name)
-    with located(file):
-        given = schema.parse(content)
-        as_of = clock.to_date("as_of", given.as_of)
-    reader = MarketReader(folder, str(file), as_of, given.market)
-    funding = {key: getattr(given.xva, key) for key in ("borrowing_curve", "lending_curve")}
-    options: dict[str, Any] = {
-        key: None if source is None else reader.curve(f"xva.{key}", source)
-        for key, source in funding.items()
-    }
-    market = reader.market()  # after all the curves, whose quotes may settle its currency
-    sets = portfolio.read_netting_sets(reader, given.portfolio.netting_sets)
-    held, new = portfolio.read_trades(folder, given.portfolio.trades, sets, {}), {}
-    if given.portfolio.new_trades:
-        new = portfolio.read_trades(folder, given.portfolio.new_trades, sets, held)
-    booked = held | new
-    fixings = (
-        folder.path / given.market.fixings if given.market.fixings else f"{file}: market.fixings"
-    )
-    with _at_rows(booked, fixings):
-        trades = {name: each.trade for name, each in booked.items()}
-        contracts = resolution.contracts(trades, Curves.of(reader.discount, None, as_of), market)
-    grouped: dict[str, dict[str, Any]] = {name: {} for name in sets}
-    for name, each in held.items():
-        grouped[each.netting_set][name] = each.trade
+    def _cluster(self) -> dict[str, Any]:
+        settings = self._given.cluster.given() if self._given.cluster else {}
+        for key in settings.keys() & {"tls", "address"}:
+            if key == "tls" or ":" not in settings[key]:  # a folder, or a scheduler file
+                settings[key] = str(Path(self._file).parent / settings[key])
+        return settings
 
-    with located(f"{file}: simulation"):
-        last = max(contract.last_payment for contract in contracts.values())
-        grid = models.dates("grid", given.simulation.grid, given.simulation.horizon, as_of, last)
-        horizon = clock.periods("grid", [as_of, *grid], as_of)[-1]
-    with located(f"{file}: model"):
-        reach = max(horizon, *(contract.reach for contract in contracts.values()))
-        model = models.model(given.model, reader.discount, reach)
-    with _at_rows(booked, fixings):
-        resolution.check_reach(contracts, model)
-    with located(f"{file}: simulation"):
-        simulation = Simulation(model, grid, **given.simulation.given("grid", "horizon"))
-    overrides = {"paths": paths, "seed": seed, "block_size": block_size}
-    with located(f"{file}: xva"):
-        checked_levels("pfe_quantile", given.xva.pfe_quantile)
-        if not np.size(given.xva.pfe_quantile):
-            raise InputError("pfe_quantile is empty. Give at least one level, such as 0.95.")
-        options["own_credit"] = _own_credit(reader, given.xva)
-    return Job(
-        simulation.replace(**{key: x for key, x in overrides.items() if x is not None}),
-        {name: each.replace(trades=grouped[name]) for name, each in sets.items()},
-        market,
-        options,
-        np.ravel(given.xva.pfe_quantile).astype(float).tolist(),
-        given.xva.allocation,
-        new,
-        contracts,
-        folder.hashes,
-    )
+    def _cube(self) -> tuple[Simulation, dict[str, Any]]:
+        """Return the simulation with a tenor, and the options of [scenarios]."""
+        given, simulation, as_of = self._given.scenarios, self.simulation, self.model.curves.as_of
+        with located(f"{self._file}: scenarios"):
+            end, times = simulation.grid[-1], None
+            if given.tenor is not None or self.model.tenor is None:
+                tenor = models.dates("tenor", given.tenor or "6M", given.horizon, as_of, end)
+                simulation = simulation.replace(tenor=[0, *tenor])
+            elif given.horizon is not None:
+                raise InputError("horizon is that of a tenor. Give tenor too, or remove it.")
+            if given.dates is not None:
+                times = np.array([0, *models.dates("dates", given.dates, None, as_of, end)])
+                listed = isinstance(given.dates, list)
+                times = times if listed else times[times <= end + clock.TOLERANCE]
+            checks.choice("dtype", given.dtype, scenarios.DTYPES)
+        return simulation, {"variables": given.variables, "times": times, "dtype": given.dtype}
 
-
-@contextmanager
-def _at_rows(booked: Mapping[str, Booked], fixings: object) -> Iterator[None]:
-    """Point an error about a trade to its row, and one about fixings to their file."""
-    try:
-        yield
-    except MissingFixingsError as error:
-        raise InputError(f"{fixings}: {error}") from None
-    except InputError as error:
-        if error.product is None:
-            raise
-        raise InputError(f"{booked[error.product].place}: {error}") from None
-
-
-def _own_credit(reader: MarketReader, given: schema.XvaSection) -> Credit | None:
-    sources = [x for x in (given.own_hazard_rate, given.own_credit_curve) if x is not None]
-    if not sources and given.own_recovery is None:
-        return None
-    if len(sources) != 1 or given.own_recovery is None:
-        raise InputError(
-            "Give own_recovery, with exactly one of own_hazard_rate and own_credit_curve."
-        )
-    if given.own_credit_curve is not None:
-        return reader.credit(given.own_credit_curve, given.own_recovery)
-    hazard_rate = models.parameter("own_hazard_rate", given.own_hazard_rate)
-    with located("own credit"):
-        credit = Credit(hazard_rate=hazard_rate, recovery=given.own_recovery)
-        credit.survival(np.zeros(1), reader.as_of)  # dated pieces must start today
-    return credit
+    def _check(self, problems: Problems) -> None:
+        """Note what is wrong with the sections that only some commands read."""
+        given, options = self._given, self._fit_options()
+        with problems.noted(f"{self._file}: cluster"):
+            if given.cluster:
+                Settings(**self._cluster())
+        with problems.noted(f"{self._file}: calibration"):
+            if self.quotes:
+                fit.check_options(self.model, **options)
+        with problems.noted(f"{self._file}: risk"):
+            if given.risk.given():
+                # A bootstrap gives the volatility other parameters, which stresses may name.
+                stresses = {} if options.get("method") == "bootstrap" else self._stresses
+                risk.check_options(
+                    self.model, self.market, self.xva_options, stresses, given.risk.kinds
+                )
+        with problems.noted():
+            if given.scenarios.given() and not problems:
+                simulation, chosen = self._cube()
+                with located(f"{self._file}: scenarios"):
+                    simulation._planner.layout(chosen["variables"], chosen["times"])

@@ -1,57 +1,45 @@
-"""A job's curves, indices, fixings and credit."""
+"""A job's curves, indices and fixings."""
 
 import datetime
 from dataclasses import dataclass
 from typing import Any
 
-from mcfarm import checks
 from mcfarm.errors import InputError
-from mcfarm.jobs import schema, tables
-from mcfarm.jobs.tables import Folder, Row, located
+from mcfarm.jobs import cells, curve_tables, schema
+from mcfarm.jobs.problems import located
+from mcfarm.jobs.tables import Folder, Parser
 from mcfarm.market import conventions
-from mcfarm.market.bootstrap import INSTRUMENTS, bootstrap, bootstrap_credit
-from mcfarm.market.credit import Credit
+from mcfarm.market.bootstrap import INSTRUMENTS, bootstrap
 from mcfarm.market.curve import Curve
 from mcfarm.market.indices import BUILT_IN, Index
 from mcfarm.market.market import Market
-from mcfarm.market.piecewise import Piecewise
 
-_PILLARS = {"date": tables.date, "time": tables.number, "tenor": conventions.period_name}
 _INDEX_TERMS = ("tenor", "day_count", "fixing_lag", "calendar")
-
-
-def _rate(name: str, cell: str) -> float:
-    return checks.rate(name, tables.number(name, cell))
-
-
-def _positive(name: str, cell: str) -> float:
-    return checks.positive(name, tables.number(name, cell))
-
-
-def _hazard(name: str, cell: str) -> float:
-    return float(checks.not_negative(name, tables.number(name, cell)))
-
-
-def _instrument(name: str, cell: str) -> str:
-    return conventions.spelled(name, cell, INSTRUMENTS)
+_QUOTE_COLUMNS: dict[str, Parser] = {
+    "instrument": lambda name, cell: conventions.spelled(name, str(cell), INSTRUMENTS),
+    "tenor": conventions.period_name,
+    "rate": cells.rate,
+}
 
 
 @dataclass
 class MarketReader:
-    """Reads [market], and then whatever else needs its curves."""
+    """Reads [market], and other curves. A flat curve stands in for one that cannot be read."""
 
     folder: Folder
     job: str  # the job file, for messages
-    as_of: datetime.date
+    as_of: datetime.date | None
     section: schema.MarketSection
 
     def __post_init__(self) -> None:
-        own = []
+        problems, own, self._known = self.folder.problems, [], Market()
+        before = len(problems)
         for name, given in self.section.indices.items():
-            with located(f"{self.job}: market.indices.{name}"):
+            with problems.noted(f"{self.job}: market.indices.{name}"):
                 own += _index(name, given)
-        with located(f"{self.job}: market"):
+        with problems.noted(f"{self.job}: market"):
             self._known = Market(indices=own, currency=self.section.currency)
+        self.sound = self.fixings_sound = self.indices_sound = len(problems) == before
         self._discount: Curve | None = None
         self.discount = self._discount = self.curve(
             "market.discount_curve", self.section.discount_curve
@@ -64,74 +52,30 @@ class MarketReader:
             for name, given in self.section.indices.items()
             if given.curve is not None
         }
-        fixings = self._fixings()
-        with located(f"{self.job}: market"):
-            return self._known.replace(curves=curves, fixings=fixings)
+        problems = self.folder.problems
+        if self.indices_sound:
+            before = len(problems)
+            fixings: dict[str, Any] = problems.attempt(self._fixings, {})
+            self.fixings_sound = len(problems) == before
+            with problems.noted(f"{self.job}: market"):
+                return self._known.replace(curves=curves, fixings=fixings)
+        self.sound = self.indices_sound = False
+        return self._known
 
     def curve(self, key: str, source: Any, index: str | None = None) -> Curve:
         """Read discount factors or zero rates, or bootstrap quotes."""
-        if isinstance(source, schema.Quotes):
-            return self._bootstrapped(key, source, index)
-        values = {"discount_factor": _positive, "zero_rate": _rate}
-        quoted = {"rate": tables.text, "instrument": tables.text}
-        rows = self.folder.table(source, _PILLARS | values | quoted)
-        if any(row.cells.keys() & quoted for row in rows):
-            raise InputError(
-                f"{self.folder.path / source}: a curve has discount_factor or zero_rate. "
-                f'To bootstrap quotes, write {key.split(".")[-1]} = {{ quotes = "{source}" }}.'
-            )
-        column, numbers = self._column(source, rows, values)
-        times = self._pillars(source, rows)
-        with located(self.folder.path / source):
-            build = Curve if column == "discount_factor" else Curve.from_zero_rates
-            return build(times, numbers, as_of=self.as_of)
-
-    def credit(self, name: str, recovery: float) -> Credit:
-        """Read CDS spreads, or hazard rates that each hold up to their pillar."""
-        values = {"hazard_rate": _hazard, "spread": _rate}
-        rows = self.folder.table(name, _PILLARS | values)
-        column, numbers = self._column(name, rows, values)
-        ends = self._pillars(name, rows)
-        tenors = [row.require("tenor")[0] for row in rows] if column == "spread" else []
-        with located(self.folder.path / name):
-            if tenors:
-                spreads = dict(zip(tenors, numbers, strict=True))
-                return bootstrap_credit(spreads, recovery=recovery, discount_curve=self.discount)
-            if not ends[0]:
-                raise InputError("Each hazard rate holds up to its pillar. Remove today's row.")
-            return Credit(hazard_rate=Piecewise([0, *ends[:-1]], numbers), recovery=recovery)
-
-    def _column(self, name: str, rows: list[Row], choices: Any) -> tuple[str, list[Any]]:
-        """Return the one of some columns that a table uses, and its cells."""
-        used = [column for column in choices if any(column in row.cells for row in rows)]
-        if len(used) != 1:
-            raise InputError(
-                f"{self.folder.path / name} needs rows with exactly one of the columns "
-                f"{', '.join(choices)}, but has {' and '.join(used) or 'none'}."
-            )
-        return used[0], [row.require(used[0])[0] for row in rows]
-
-    def _pillars(self, name: str, rows: list[Row]) -> list[float]:
-        column, cells = self._column(name, rows, _PILLARS)
-        times: list[float] = []
-        for row, cell in zip(rows, cells, strict=True):
-            with located(row.place):
-                day = conventions.after(self.as_of, cell) if column == "tenor" else cell
-                time = cell if column == "time" else (day - self.as_of).days / 365
-                if time < 0:
-                    raise InputError(
-                        f"{column} {cell} is before as_of, {self.as_of}. Remove the row."
-                    )
-                if times and time <= times[-1]:
-                    raise InputError(
-                        f"{column} {cell} is not after the row above. Sort the rows, once each."
-                    )
-            times.append(time)
-        return times
+        with self.folder.problems.noted():
+            if isinstance(source, schema.Quotes):
+                return self._bootstrapped(key, source, index)
+            return curve_tables.curve(self.folder, source, self.as_of)
+        self.sound = False
+        return Curve.flat(0.03, as_of=self.as_of)
 
     def _bootstrapped(self, key: str, source: schema.Quotes, owner: str | None) -> Curve:
         name = source.index or owner
         with located(f"{self.job}: {key}"):
+            if self.as_of is None:
+                raise InputError("Quotes have real dates. Add as_of to the top of the job.")
             if name is None:
                 raise InputError(
                     'index is missing. Name the index that is quoted, as in index = "ESTR".'
@@ -145,14 +89,14 @@ class MarketReader:
                     "values one currency. Use quotes in that currency."
                 )
             self._known = self._known.replace(currency=currency or index.currency)
-        parsers = {"instrument": _instrument, "tenor": conventions.period_name, "rate": _rate}
-        quotes = []
-        for row in self.folder.table(source.quotes, parsers):
-            tenor, rate = row.require("tenor", "rate")
-            short = conventions.after(self.as_of, tenor) <= conventions.after(
-                self.as_of, index.tenor
-            )
-            usual = "deposit" if short else "ois" if index.overnight else "swap"
+        quotes, rows = [], self.folder.table(source.quotes, _QUOTE_COLUMNS)
+        for row in rows:
+            if not row.sound:
+                raise curve_tables.UnreadError(self.folder)
+            with located(row.place):
+                tenor, rate = row.require("tenor", "rate")
+            end, period = (conventions.after(self.as_of, x) for x in (tenor, index.tenor))
+            usual = "deposit" if end <= period else "ois" if index.overnight else "swap"
             quotes.append((row.cells.get("instrument", usual), tenor, rate))
         with located(f"{self.job}: {key}, from {source.quotes}"):
             options = source.given("quotes", "index")
@@ -162,17 +106,17 @@ class MarketReader:
 
     def _fixings(self) -> dict[str, dict[datetime.date, float]]:
         fixings: dict[str, dict[datetime.date, float]] = {}
-        parsers = {
-            "index": lambda _, cell: self._known.index(cell).name,
-            "date": tables.date,
-            "rate": _rate,
+        parsers: dict[str, Parser] = {
+            "index": lambda _, cell: self._known.index(str(cell)).name,
+            "date": cells.date,
+            "rate": cells.rate,
         }
-        for row in self.folder.table(self.section.fixings, parsers) if self.section.fixings else []:
-            index, date, rate = row.require(*parsers)
-            if fixings.setdefault(index, {}).setdefault(date, rate) != rate:
-                raise InputError(
-                    f"{row.place}: {index} already has another rate on {date}. Keep one."
-                )
+        rows = self.folder.table(self.section.fixings, parsers) if self.section.fixings else []
+        for row in (row for row in rows if row.sound):
+            with self.folder.problems.noted(row.place):
+                index, date, rate = row.require(*parsers)
+                if fixings.setdefault(index, {}).setdefault(date, rate) != rate:
+                    raise InputError(f"{index} already has another rate on {date}. Keep one.")
         return fixings
 
 

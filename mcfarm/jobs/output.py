@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import shutil
-import tempfile
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from mcfarm import files
 from mcfarm.errors import InputError
 
 FORMAT = 1
@@ -22,10 +22,10 @@ _MANIFEST = "manifest.json"
 def check_destination(folder: Path) -> None:
     """Refuse a folder that cannot be written, or whose replacement would lose someone's work."""
     target = folder.resolve()
+    files.check_writable(folder)
     try:
         if target.exists():
             _check_replaceable(folder, target)
-        tempfile.TemporaryFile(dir=next(each for each in target.parents if each.exists())).close()
     except OSError as error:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror}. Choose another folder."
@@ -35,13 +35,13 @@ def check_destination(folder: Path) -> None:
 def _check_replaceable(folder: Path, target: Path) -> None:
     if os.path.ismount(target) or target == Path.cwd():
         raise InputError(f"{folder} cannot be swapped for a new folder. Name a folder inside it.")
-    files = sorted(target.iterdir())
+    present = sorted(target.iterdir())
     try:
         manifest = json.loads((target / _MANIFEST).read_bytes())
         ours = dict(manifest["files"]) if manifest["written_by"] == "mcfarm" else None
     except (OSError, ValueError, KeyError, TypeError):
         ours = None
-    for file in files:
+    for file in present:
         if ours is None or (
             file.name != _MANIFEST and not (file.is_file() and ours.get(file.name) == _hash(file))
         ):
@@ -52,7 +52,11 @@ def _check_replaceable(folder: Path, target: Path) -> None:
 
 
 def write(
-    folder: Path, tables: Mapping[str, pd.DataFrame], dataset: xr.Dataset, about: Mapping[str, Any]
+    folder: Path,
+    tables: Mapping[str, pd.DataFrame],
+    dataset: xr.Dataset,
+    texts: Mapping[str, str],
+    about: Mapping[str, Any],
 ) -> None:
     """Fill a hidden folder beside the destination, and then rename it."""
     check_destination(folder)
@@ -63,17 +67,16 @@ def write(
     draft.mkdir(parents=True)
     try:
         for name, table in tables.items():
-            inert = {
-                column: table[column].map(_inert)
-                for column in ("trade", "netting_set")
-                if column in table
-            }
+            named = [column for column in table if pd.api.types.is_string_dtype(table[column])]
+            inert = {column: table[column].map(_inert) for column in named}
             table.assign(**inert).to_csv(draft / f"{name}.csv", index=False)
+        for name, text in texts.items():
+            (draft / name).write_text(text, encoding="utf-8")
         # As text, because netCDF 3 has neither 64-bit integers nor nested attributes.
         labelled = dataset.drop_attrs().assign_attrs(format=FORMAT, provenance=json.dumps(about))
         labelled.to_netcdf(draft / "results.nc", engine="scipy")
-        files = {file.name: _hash(file) for file in sorted(draft.iterdir())}
-        manifest = {"written_by": "mcfarm", "format": FORMAT, **about, "files": files}
+        hashes = {file.name: _hash(file) for file in sorted(draft.iterdir())}
+        manifest = {"written_by": "mcfarm", "format": FORMAT, **about, "files": hashes}
         (draft / _MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
         for file in draft.iterdir():
             with file.open("r+b") as handle:

@@ -3,74 +3,121 @@
 import math
 import os
 from dataclasses import dataclass, field
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from mcfarm.jobs import output
+from mcfarm.analytics.calibration.result import Calibration
+from mcfarm.analytics.profiles import ADJUSTMENTS
+from mcfarm.farm.checkpoint import Checkpoint
+from mcfarm.farm.versions import version_of
+from mcfarm.jobs import model_file, output, report, summary
 
 _VERSIONED = ("mcfarm", "numpy", "scipy", "numba", "dask", "xarray", "QuantLib")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Results:
-    """What `price`, `xva` and, if the job asks, `allocate_cva` and `incremental_xva` return."""
+    """What the analytics returned. Those that the job did not run are None."""
 
-    prices: xr.Dataset
-    xva: xr.Dataset
-    allocation: xr.Dataset | None
-    incremental: xr.Dataset | None
-    _quantile: float = field(repr=False)  # the one that "pfe" means where there is room for one
-    _about: dict[str, Any] = field(repr=False)
+    prices: xr.Dataset | None = None
+    xva: xr.Dataset | None = None
+    allocation: xr.Dataset | None = None
+    incremental: xr.Dataset | None = None
+    risk: xr.Dataset | None = None
+    calibration: Calibration | None = None
+    _quantile: float = 0.95  # the one that "pfe" means where there is room for one
+    _about: dict[str, Any] = field(default_factory=dict)
+    _checkpoint: Checkpoint | None = None
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._sections())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._sections())
+
+    def _sections(self, most: int = 12) -> list[summary.Section]:
+        return summary.sections(self.provenance, self.calibration, self.tables(), most)
 
     @property
     def provenance(self) -> dict[str, Any]:
         """The as-of date, the inputs' SHA-256 hashes, the paths' settings, and versions."""
-        versions = {name: _version(name) for name in _VERSIONED}
-        return self._about | self.xva.attrs | {"versions": versions}
+        paths = next((each.attrs for each in (self.xva, self.risk) if each is not None), {})
+        return self._about | paths | {"versions": {name: version_of(name) for name in _VERSIONED}}
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return the results as flat tables, by name."""
-        xva = self.xva.drop_vars(["pfe", "quantile"])
-        profiles = xva[[name for name in xva if "time" in xva[name].dims]]
-        for level in self.xva["quantile"].values:
-            profiles[f"pfe_{level:.10g}"] = self.xva.pfe.sel(quantile=level, drop=True)
-        parts = {
-            "prices": self.prices.rename(product="trade"),
-            "exposures": profiles.swap_dims(time="date"),
-            "xva": xva.drop_dims("time"),
-            "allocation": self.allocation,
-            "incremental": self.incremental,
-        }
-        tables = {}
-        for name, part in parts.items():
-            if part is not None:
-                order = [dim for dim in ("trade", "netting_set", "date") if dim in part.dims]
-                labels = [*order, *(label for label in part.coords if label not in order)]
-                tables[name] = part.to_dataframe(order).reset_index()[[*labels, *part.data_vars]]
-        return tables
+        parts = {"allocation": self.allocation, "incremental": self.incremental}
+        if self.xva is not None and self.prices is not None:
+            xva = self.xva.drop_vars(["pfe", "quantile"])
+            profiles = xva[[name for name in xva if "time" in xva[name].dims]]
+            for level in self.xva["quantile"].values:
+                profiles[f"pfe_{level:.10g}"] = self.xva.pfe.sel(quantile=level, drop=True)
+            parts = {
+                "prices": self.prices.rename(product="trade"),
+                "exposures": profiles.swap_dims(time="date"),
+                "xva": xva.drop_dims("time"),
+                **parts,
+            }
+        if self.calibration:
+            parts["calibration"] = _quotes(self.calibration)
+        tables = {name: _table(part) for name, part in parts.items() if part is not None}
+        return tables | ({} if self.risk is None else _risk_tables(self.risk))
 
     def dataset(self) -> xr.Dataset:
         """Return everything in one Dataset."""
-        prices = self.prices.rename(product="trade", value="price", stderr="price_stderr")
-        parts = [self.xva, prices]
-        if self.allocation is not None:
-            parts.append(_prefixed("allocated", self.allocation.drop_vars("netting_set")))
-        if self.incremental is not None:
-            parts.append(_prefixed("incremental", self.incremental))
-        labels = {"trade": prices.trade, "netting_set": self.xva.netting_set}
-        aligned = (
-            part.reindex({k: x for k, x in labels.items() if k in part.dims}) for part in parts
-        )
-        return xr.merge(aligned, join="exact", compat="identical", combine_attrs="override")
+        parts = [] if self.calibration is None else [_quotes(self.calibration)]
+        if self.risk is not None:
+            risk = self.risk.drop_indexes(["kind", "source"])
+            parts.insert(0, risk.rename(product="trade") if "product" in risk.dims else risk)
+        if self.xva is not None and self.prices is not None:
+            prices = self.prices.rename(product="trade", value="price", stderr="price_stderr")
+            parts[:0] = self.xva, prices
+            if self.allocation is not None:
+                allocated = _prefixed("allocated", self.allocation.drop_vars("netting_set"))
+                parts.append(allocated.reindex(trade=prices.trade))
+            if self.incremental is not None:
+                changes = _prefixed("incremental", self.incremental)
+                parts.append(changes.reindex(netting_set=self.xva.netting_set))
+        return xr.merge(parts, join="exact", compat="identical", combine_attrs="override")
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `mcfarm run --json` prints. A standard error that is unknown is None."""
-        tables, sets = self.tables(), {}
-        profiles = tables["exposures"].groupby("netting_set", sort=False)
+        """Return what --json prints. A number that is unknown is None."""
+        tables, whole = self.tables(), {}
+        if self.xva is not None:
+            whole = {"prices": _by_label(tables["prices"]), "netting_sets": self._sets(tables)}
+        whole |= {x: _by_label(tables[x]) for x in ("allocation", "incremental") if x in tables}
+        whole |= {x: tables[x].to_dict("records") for x in ("values", "risk") if x in tables}
+        if fit := self.calibration:
+            fitted = {
+                "quotes": fit.quotes.sizes["quote"],
+                "rms_bp": fit.rms_bp,
+                **{
+                    key: getattr(fit, key)
+                    for key in ("converged", "message", "method", "iterations")
+                },
+                **{key: getattr(fit, key) for key in ("parameters", "bounds_hit", "undetermined")},
+                "check": fit.check
+                and {"paths": fit.check.paths, "rms_bp": fit.check.rms_bp.item()},
+                "residuals": _by_label(tables["calibration"]),
+            }
+            whole |= {"calibration": fitted} if whole else fitted
+        return _finite(whole | {"format": output.FORMAT} | self.provenance)
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write CSV tables, results.nc, report.html and manifest.json, whole or not at all."""
+        parts = self.xva, self.calibration, self.risk
+        texts = {"report.html": report.page(self._sections(report.ROWS), *parts, self.provenance)}
+        if self.calibration and self.calibration.converged:
+            texts["model.toml"] = model_file.text_of(self.calibration.model)
+        output.write(Path(folder), self.tables(), self.dataset(), texts, self.provenance)
+        if self._checkpoint:
+            self._checkpoint.discard()
+
+    def _sets(self, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+        sets, profiles = {}, tables["exposures"].groupby("netting_set", sort=False)
         for name, totals in _by_label(tables["xva"]).items():
             profile = profiles.get_group(name).drop(columns="netting_set")
             sets[name] = {
@@ -79,29 +126,38 @@ class Results:
                 **profile.to_dict("list"),
                 **totals,
             }
-        extras: dict[str, Any] = {
-            name: _by_label(tables[name])
-            for name in ("allocation", "incremental")
-            if name in tables
-        }
-        whole: dict[str, Any] = {
-            "prices": _by_label(tables["prices"]),
-            "netting_sets": sets,
-            **extras,
-        }
-        whole["format"] = output.FORMAT
-        return _finite(whole | self.provenance)
-
-    def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write CSV tables, results.nc and manifest.json to a folder, whole or not at all."""
-        output.write(Path(folder), self.tables(), self.dataset(), self.provenance)
+        return sets
 
 
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "unknown"
+def _quotes(fit: Calibration) -> xr.Dataset:
+    quotes = fit.quotes.drop_vars("rms_bp")
+    if fit.check is not None:
+        quotes = quotes.merge(
+            _prefixed("check", fit.check[["residual_bp", "residual_bp_stderr"]]), compat="equals"
+        )
+    return quotes
+
+
+def _table(part: xr.Dataset) -> pd.DataFrame:
+    dims = "scenario", "seed", "quote", "name", "trade", "netting_set", "date", "factor"
+    order = [dim for dim in dims if dim in part.dims]
+    labels = [*order, *(label for label in part.coords if label not in order)]
+    return part.to_dataframe(order).reset_index()[[*labels, *part.data_vars]]
+
+
+def _risk_tables(risk: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """One row for each measure of each trade or netting set. Risks that are exactly 0 have none."""
+    risk, tables = risk.drop_indexes(["kind", "source"]), {}
+    for title, suffix, column in (("values", "", "value"), ("risk", "_risk", "change")):
+        parts = []
+        for measure in (name for name in (*ADJUSTMENTS, "price") if name in risk):
+            names = {measure + suffix: column, f"{measure}{suffix}_stderr": f"{column}_stderr"}
+            owner = "product" if measure == "price" else "netting_set"
+            parts.append(_table(risk[list(names)].rename({**names, owner: "name"})))
+            parts[-1].insert(0, "measure", measure)
+        tables[title] = pd.concat(parts, ignore_index=True)
+    changes = tables["risk"].drop(columns="factor")
+    return tables | {"risk": changes[(changes["change"] != 0) | (changes["change_stderr"] > 0)]}
 
 
 def _prefixed(prefix: str, part: xr.Dataset) -> xr.Dataset:
@@ -115,6 +171,6 @@ def _by_label(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
 def _finite(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _finite(each) for key, each in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_finite(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

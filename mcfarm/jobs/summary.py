@@ -1,53 +1,153 @@
-"""A job's results, in brief, for a terminal."""
+"""A job's results in brief: one list of sections, for a terminal, a notebook and the report."""
+
+import html
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
-from rich.console import Console
-from rich.table import Table
 
+from mcfarm import display
+from mcfarm.analytics.calibration.result import Calibration
+from mcfarm.analytics.profiles import ADJUSTMENTS
 from mcfarm.errors import printable
-from mcfarm.jobs.results import Results
-
-_MOST_ROWS = 12
-_ADJUSTMENTS = ("cva", "dva", "fca", "fba")
 
 
-def show(results: Results) -> None:
-    """Print the XVAs, exposures and prices. Long tables show their largest rows."""
-    console = Console(markup=False, highlight=False, emoji=False)
-    about, tables = results.provenance, results.tables()
-    console.print(
-        f"{about['model']}, as of {about['as_of']}: {about['paths']:,} {about['sampler']} paths, "
-        f"seed {about['seed']}. ± is one standard error."
-    )
-    peaks = tables["exposures"].groupby("netting_set", sort=False).max()
-    columns = ["epe", "ene", *(column for column in peaks if column.startswith("pfe_"))]
-    exposures = peaks[columns].add_prefix("peak ").reset_index()
-    exposures["effective epe"] = tables["xva"]["effective_epe"]
-    _table(console, "XVA", tables["xva"], _ADJUSTMENTS)
-    _table(console, "Exposure", exposures, tuple(exposures.columns[1:]))
-    _table(
-        console, "Prices", tables["prices"].rename(columns={"stderr": "value_stderr"}), ("value",)
-    )
+class Section(NamedTuple):
+    """A title, a paragraph and a table of text. Any may be empty."""
+
+    title: str
+    text: str
+    columns: dict[str, list[str]]
+    labels: int = 1  # how many of the columns are not numbers
+
+
+def sections(
+    about: Mapping[str, Any], fit: Calibration | None, tables: Mapping[str, pd.DataFrame], most: int
+) -> list[Section]:
+    """Summarise the tables. Long ones show their largest rows."""
+    found = []
+    if "paths" in about:
+        seed = f", seed {about['seed']}" if "seed" in about else ""
+        heading = (
+            f"{about['model']}, as of {about['as_of']}: {about['paths']:,} {about['sampler']} paths"
+        )
+        found.append(Section("", f"{heading}{seed}. ± is one standard error.", {}))
+    if fit:
+        quotes = tables["calibration"]
+        columns = [x for x in ("residual_bp", "check_residual_bp") if x in quotes]
+        quoted = {x: quotes[x].map("{:.6g}".format) for x in ("market_quote", "model_quote")}
+        section = table(
+            "Calibration", quotes.assign(**quoted), ["quote", *quoted], columns, most, ".2f"
+        )
+        found.append(section._replace(text=repr(fit), labels=1))
+    found += (table(*part, most) for part in _parts(tables))
+    return found
+
+
+def _parts(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Any, Any, Any]]:
+    if "xva" in tables:
+        peaks = tables["exposures"].groupby("netting_set", sort=False).max()
+        columns = ["epe", "ene", *(column for column in peaks if column.startswith("pfe_"))]
+        exposures = peaks[columns].add_prefix("peak ").reset_index()
+        exposures["effective epe"] = tables["xva"]["effective_epe"]
+        yield "XVA", tables["xva"], ["netting_set"], ADJUSTMENTS
+        yield "Exposure", exposures, ["netting_set"], exposures.columns[1:]
+        yield (
+            "Prices",
+            tables["prices"].rename(columns={"stderr": "value_stderr"}),
+            ["trade"],
+            ["value"],
+        )
     if "allocation" in tables:
-        _table(console, "CVA by trade", tables["allocation"], ("cva",))
+        yield "CVA by trade", tables["allocation"], ["trade"], ["cva"]
     if "incremental" in tables:
-        _table(console, "Change from the new trades", tables["incremental"], _ADJUSTMENTS)
+        yield "Change from the new trades", tables["incremental"], ["netting_set"], ADJUSTMENTS
+    if "risk" in tables:
+        values, risk = tables["values"], tables["risk"]
+        cases = [column for column in ("scenario", "seed") if column in values]
+        yield "CVA", values[values["measure"] == "cva"], ["name", *cases], ["value"]
+        for case in cases:
+            risk = risk[risk[case] == values[case].iloc[0]]
+        for (measure, kind), rows in risk.groupby(["measure", "kind"], sort=False):
+            if measure in ("cva", "price"):
+                title = (
+                    f"{'CVA' if measure == 'cva' else 'Price'}, {kind.replace('_', ' ')} for 1 bp"
+                )
+                yield title, rows, ["name", "source", "bucket"], ["change"]
 
 
-def _table(console: Console, title: str, rows: pd.DataFrame, columns: tuple[str, ...]) -> None:
-    if len(rows) > _MOST_ROWS:
-        title += f": the {_MOST_ROWS} largest of {len(rows):,} (--out writes them all)"
-        rows = rows.loc[rows[columns[0]].abs().nlargest(_MOST_ROWS).index]
-    table = Table(box=None)
-    table.add_column(rows.columns[0].replace("_", " "), overflow="fold")
-    for column in columns:
-        table.add_column(column.replace("_", " "), justify="right", overflow="fold")
-    size = rows[list(columns)].abs().max(axis=None)
-    style = ",.0f" if size >= 1000 else ".2f" if size >= 10 else ".6f"
-    for _, row in rows.iterrows():
-        cells = [f"{row[column]:{style}}" for column in columns]
-        errors = [row.get(f"{column}_stderr") for column in columns]
-        cells = [f"{x} ± {e:{style}}" if e else x for x, e in zip(cells, errors, strict=True)]
-        table.add_row(printable(row.iloc[0]), *cells)
-    console.print(f"\n{title}", style="bold")
-    console.print(table)
+def table(
+    title: str,
+    rows: pd.DataFrame,
+    labels: Sequence[str],
+    numbers: Sequence[str],
+    most: int,
+    style: str = "",
+) -> Section:
+    """Format numbers with their standard errors."""
+    if len(rows) > most:
+        title += f": the {most} largest of {len(rows):,}"
+        rows = rows.loc[rows[numbers[0]].abs().nlargest(most).index]
+    size = rows[list(numbers)].abs().max(axis=None)
+    style = style or (",.0f" if size >= 1000 else ".2f" if size >= 10 else ".6f")
+    columns = {label: [printable(str(x)) for x in rows[label]] for label in labels}
+    for name in numbers:
+        errors = rows.get(f"{name}_stderr", [0] * len(rows))
+        columns[name] = [
+            f"{x:z{style}} ± {error:{style}}" if error else f"{x:z{style}}"
+            for x, error in zip(rows[name], errors, strict=True)
+        ]
+    return Section(title, "", {k.replace("_", " "): x for k, x in columns.items()}, len(labels))
+
+
+def martingales(tests: pd.DataFrame, about: Mapping[Any, Any]) -> Section:
+    """Summarise a martingale report by its worst tests."""
+    beyond = int((~(tests["score"].abs() <= about["threshold"])).sum())
+    text = (
+        f"{'Passed' if about['passed'] else 'Failed'}: {beyond:,} of {len(tests):,} assets "
+        f"miss today's price by more than {about['threshold']:.1f} standard errors, on "
+        f"{about['paths']:,} paths. The largest error is {tests['error_bp'].abs().max():.3g} bp."
+    )
+    rows = tests.round({"time": 4, "maturity": 4})
+    section = table("Scores", rows, ["kind", "time", "maturity"], ["score", "error_bp"], 8, ".2f")
+    return section._replace(text=text)
+
+
+def show(found: Sequence[Section], **options: Any) -> None:
+    """Print sections."""
+    from rich.console import Console
+    from rich.table import Table
+
+    console = Console(markup=False, highlight=False, emoji=False, **options)
+    for n, section in enumerate(found):
+        if section.title:
+            console.print("\n" * bool(n) + section.title, style="bold")
+        if section.text:
+            console.print(printable(section.text), soft_wrap=True)
+        shown = Table(box=None)
+        for place, name in enumerate(section.columns):
+            shown.add_column(
+                name, justify="left" if place < section.labels else "right", overflow="fold"
+            )
+        for row in zip(*section.columns.values(), strict=True):
+            shown.add_row(*row)
+        if section.columns:
+            console.print(shown)
+
+
+def as_text(found: Sequence[Section]) -> str:
+    """Return what `show` prints."""
+    file = io.StringIO()
+    show(found, file=file, width=100, force_jupyter=False, color_system=None)
+    return file.getvalue().rstrip()
+
+
+def as_html(found: Sequence[Section]) -> str:
+    """Return the sections as part of a page."""
+    parts = []
+    for title, text, columns, labels in found:
+        parts += [f"<h3>{html.escape(title)}</h3>"] * bool(title)
+        parts += (f"<p>{html.escape(line)}</p>" for line in text.splitlines())
+        parts += [display.table(columns, None, labels)] * bool(columns)
+    return "".join(parts)

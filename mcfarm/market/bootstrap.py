@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import QuantLib as ql
@@ -14,6 +15,7 @@ from mcfarm.market.credit import Credit
 from mcfarm.market.curve import Curve, Curves
 from mcfarm.market.indices import Index, business_days, day_count_name
 from mcfarm.market.market import Market
+from mcfarm.market.origin import Origin
 from mcfarm.market.piecewise import Piecewise
 
 INSTRUMENTS = ("deposit", "ois", "swap")
@@ -51,8 +53,7 @@ def bootstrap(
     """
     index = index if isinstance(index, Index) else Market().index(index)
     today = clock.to_date("as_of", as_of)
-    if spot_lag is None:
-        spot_lag = 2 if index.overnight and index.name != "SONIA" else index.fixing_lag
+    spot_lag = index.spot_lag if spot_lag is None else spot_lag
     lag, calendar = business_days("spot_lag", spot_lag), conventions.calendar(index.calendar)
     rolled = conventions.ROLLS[conventions.spelled("roll", roll, conventions.ROLLS)]
     frequency = ql.Period(conventions.period_name("fixed_frequency", fixed_frequency)).frequency()
@@ -61,7 +62,13 @@ def bootstrap(
             f"fixed_frequency is {fixed_frequency}. Give months that divide a year, or 1Y."
         )
     checks.instance("quotes", quotes, Iterable, 'a list such as [("swap", "5Y", 0.025)]')
-    fixed_day_count = fixed_day_count or (index.day_count if index.overnight else "30E/360")
+    options: Any = {
+        "fixed_frequency": fixed_frequency,
+        "fixed_day_count": fixed_day_count,
+        "roll": roll,
+    }
+    again = partial(_requoted, index=index, as_of=today, spot_lag=lag, **options)
+    fixed_day_count = fixed_day_count or index.fixed_day_count
     fixed_days = conventions.DAY_COUNTS[day_count_name("fixed_day_count", fixed_day_count)]
     days, money = conventions.DAY_COUNTS[index.day_count], ql.Currency()
     name = f"mcfarm {index.name}"  # apart from any history that the user has given QuantLib
@@ -98,13 +105,15 @@ def bootstrap(
         date = ql.Date(conventions.day_of(today))
         discount = _handle(discount_curve, today)
         helpers: dict[int, tuple[str, Any]] = {}
+        rates = {}
         for quote in quotes:
             if not isinstance(quote, tuple | list) or len(quote) != 3:
                 raise InputError(f'A quote must be like ("swap", "5Y", 0.025), not {quote!r}.')
             instrument = conventions.spelled("instrument", quote[0], INSTRUMENTS)
             tenor = conventions.period_name("A quote's tenor", quote[1])
             label = f"{tenor} {instrument}"
-            made = helper(instrument, tenor, checks.rate(f"The {label}", quote[2]), discount)
+            rates[label] = checks.rate(f"The {label}", quote[2])
+            made = helper(instrument, tenor, rates[label], discount)
             other, first = helpers.setdefault(made.pillarDate().serialNumber(), (label, made))
             if first is not made:
                 raise InputError(f"The {other} and the {label} end on the same day. Keep one.")
@@ -112,7 +121,13 @@ def bootstrap(
             raise InputError("There are no quotes. Give at least one.")
         made = [each for _, each in helpers.values()]
         nodes = ql.PiecewiseLogLinearDiscount(date, made, _ACT_365).nodes()
-        return Curve([day.to_date() for day, _ in nodes], [x for _, x in nodes], as_of=today)
+        curve = Curve([day.to_date() for day, _ in nodes], [x for _, x in nodes], as_of=today)
+    return Origin(rates, discount_curve, again).of(curve)
+
+
+def _requoted(rates: Mapping[str, float], **options: Any) -> Curve:
+    quotes = [(label.split()[1], label.split()[0], rate) for label, rate in rates.items()]
+    return bootstrap(quotes, **options)
 
 
 def bootstrap_credit(
@@ -147,7 +162,9 @@ def bootstrap_credit(
         ]
         nodes = ql.PiecewiseFlatHazardRate(date, helpers, _ACT_365).nodes()
     starts = [(day - date) / 365 for day, _ in nodes[:-1]]
-    return Credit(hazard_rate=Piecewise(starts, [x for _, x in nodes[1:]]), recovery=recovery)
+    credit = Credit(hazard_rate=Piecewise(starts, [x for _, x in nodes[1:]]), recovery=recovery)
+    again = partial(bootstrap_credit, recovery=recovery)
+    return Origin(dict(spreads), discount_curve, again).of(credit)
 
 
 @contextmanager

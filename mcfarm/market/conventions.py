@@ -48,6 +48,39 @@ DAY_COUNTS = {
     "ACT/ACT ICMA": ql.ActualActual(ql.ActualActual.ISMA),
 }
 
+# What desks write for a name, in lower case and without spaces or punctuation.
+_SPELLINGS = {
+    "ACT/360": "act360 a360",
+    "ACT/365F": "act365 act365f act365fixed a365 a365f",
+    "30E/360": "30e360 30e360isma 30e360icma 30e360eurobondbasis 30360eurobondbasis 30360european",
+    "30/360": "30360 30360bondbasis bondbasis 30360isda 30a360",
+    "ACT/ACT ISDA": "actactisda",
+    "ACT/ACT ICMA": "actacticma actactisma actactbond",
+    "payer": "pay p payfixed payfix fixedpayer",
+    "receiver": "receive rec r rcv recv receivefixed recfixed recfix fixedreceiver",
+    "long": "buy bought l",
+    "short": "sell sold",
+    "modified_following": "mf modfollowing modfol modfollow",
+    "following": "f",
+    "unadjusted": "none u",
+    "none": "no false",
+    "two_way": "bilateral",
+    "swap": "irs interestrateswap vanillaswap",
+    "bond": "fixedbond",
+    "swaption": "europeanswaption",
+    "bermudan_swaption": "bermudan",
+    "TARGET": "target2 tgt",
+    "UK": "london unitedkingdom",
+    "ESTR": "€str ester",
+}
+_FREQUENCIES = {
+    **dict.fromkeys(("annual", "annually", "yearly", "a"), "1Y"),
+    **dict.fromkeys(("semiannual", "semiannually", "semi", "sa", "s"), "6M"),
+    **dict.fromkeys(("quarterly", "q"), "3M"),
+    "monthly": "1M",
+    **dict.fromkeys(("on", "o/n", "overnight"), "1D"),
+}
+
 
 def bare(text: object) -> str:
     """Strip a name of its case, spaces, hyphens and underscores."""
@@ -58,7 +91,12 @@ def spelled(name: str, value: Any, options: Mapping[str, Any] | tuple[str, ...])
     """Return the option that a name means, whatever its case, spaces, hyphens and underscores."""
     if isinstance(value, str) and value in options:
         return value
-    matches = [option for option in options if bare(option) == bare(value)]
+    key = bare(value).replace("actual", "act")
+    matches = [
+        option
+        for option in options
+        if key == bare(option) or re.sub(r"[/().]", "", key) in _SPELLINGS.get(option, "").split()
+    ]
     return checks.choice(name, matches[0] if matches and isinstance(value, str) else value, options)
 
 
@@ -69,14 +107,23 @@ def calendar_name(name: str, value: Any) -> str:
 
 
 def period_name(name: str, value: Any) -> str:
-    """Accept a period such as 3M, 1Y, 2W or 10D."""
-    found = re.fullmatch(r"\s*([1-9]\d{0,3})\s*([DWMY])\s*", str(value).upper())
+    """Accept a period such as 3M, 1Y, 2W, 10D, "6 months" or "quarterly"."""
+    spelling = _FREQUENCIES.get(bare(value), str(value)).upper()
+    found = re.fullmatch(
+        r"\s*P?0?([1-9]\d{0,3})\s*(?=([DWMY]))(?:.|DAYS?|WEEKS?|MO|MONTHS?|YRS?|YEARS?)\s*",
+        spelling,
+    )
     if not found or int(found[1]) > {"Y": 100, "M": 1200, "W": 5200, "D": 9999}[found[2]]:
         raise InputError(
             f"{name} must be a period of up to 100 years, such as 3M, 1Y, 2W or 10D, "
             f"not {checks.brief(value)}."
         )
     return found[1] + found[2]
+
+
+def nominal_years(period: str) -> float:
+    """Return the length of a period from `period_name`, where a year has 12 months or 365 days."""
+    return int(period[:-1]) / {"Y": 1, "M": 12, "W": 365 / 7, "D": 365}[period[-1]]
 
 
 @functools.cache

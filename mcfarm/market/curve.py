@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mcfarm import checks, clock
+from mcfarm import checks, clock, display
 from mcfarm.clock import Times
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Vector
@@ -77,6 +77,12 @@ class Curve(Value):
         """The discount factor of each pillar after today."""
         return dict(list(super().parameters.items())[int(self.times[0] <= clock.TOLERANCE) :])
 
+    def _facts(self) -> dict[str, Any]:
+        times = self.times[self.times > clock.TOLERANCE]
+        rates = -100 * self.log_discount(times) / times
+        columns = {"time": times, "discount factor": self.discount(times), "zero rate, %": rates}
+        return {"as_of": self.as_of, "pillars": display.Columns(columns)}
+
     def discount(self, time: Times) -> Any:
         """Return P(0, time)."""
         return plain(np.exp(self.log_discount(time)))
@@ -121,6 +127,7 @@ class Curves:
     discount: Curve
     projection: Curve
     as_of: datetime.date | None
+    projected_on: str = "discount"  # the projection curve's name: this, "forward" or an index's
 
     @classmethod
     def of(cls, curve: Curve, forward_curve: Curve | None, as_of: clock.Date | None) -> Self:
@@ -135,7 +142,8 @@ class Curves:
                 f"The model and its curves have different as-of dates: {dates[0]} and {dates[1]}. "
                 "Give them all the same as_of."
             )
-        return cls(curve, projection, dates[0] if dates else None)
+        name = "discount" if forward_curve is None else "forward"
+        return cls(curve, projection, dates[0] if dates else None, name)
 
     def basis(self, start: Vector, end: Vector) -> Vector:
         """Return b in 1 + accrual x forward = b P(t, start) / P(t, end). It is constant in t."""

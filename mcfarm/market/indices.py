@@ -60,6 +60,16 @@ class Index(Value):
         """Whether coupons compound this rate daily."""
         return self.tenor == "1D"
 
+    @property
+    def spot_lag(self) -> int:
+        """The business days from a standard swap's trade date to its start."""
+        return 2 if self.overnight and self.name != "SONIA" else self.fixing_lag
+
+    @property
+    def fixed_day_count(self) -> str:
+        """The day count of a standard swap's fixed leg."""
+        return self.day_count if self.overnight else "30E/360"
+
 
 BUILT_IN = {
     name: Index(

@@ -1,5 +1,6 @@
 """What dated trades need besides the model: indices, their curves and their past fixings."""
 
+import dataclasses
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -70,7 +71,8 @@ class Market(Value):
     def curves_for(self, index: Index, model: Curves) -> Curves:
         """Pair the model's discount curve with the curve that projects an index."""
         if index.name in self.curves:
-            return Curves.of(model.discount, self.curves[index.name], model.as_of)
+            curves = Curves.of(model.discount, self.curves[index.name], model.as_of)
+            return dataclasses.replace(curves, projected_on=index.name)
         if index.overnight:
             return Curves(model.discount, model.discount, model.as_of)
         if self.curves:

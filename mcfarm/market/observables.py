@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcfarm import clock
-from mcfarm.kernels.jit import IntVector, Vector
+from mcfarm.kernels.jit import IntVector, Matrix, Vector
 from mcfarm.market.curve import Curves, accrual
 
 NUMERAIRE = -1.0  # an asset is this, or the maturity of a zero bond on the discount curve
@@ -141,3 +141,16 @@ class Choices:
     values: Observables  # what each right would take
     exclusive: bool  # whether taking one ends the others
     binary: Vector | None  # if given, a right with a positive value pays one unit at this time
+
+
+@dataclass(frozen=True, eq=False)
+class Europeans:
+    """Rights to portfolios of bonds that are each worth annuity x (a swap rate - its strike).
+
+    A receiver's annuity is negative. Short portfolios are padded with amounts of zero.
+    """
+
+    times: Vector  # [right]
+    maturities: Matrix  # [right, bond], not decreasing
+    amounts: Matrix  # [right, bond]
+    annuities: Matrix  # [right, bond]

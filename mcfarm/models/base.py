@@ -1,8 +1,9 @@
 """What the rest of mcfarm needs from a model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -13,10 +14,10 @@ from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Cube, OutMatrix, Vector
 from mcfarm.kernels.splines import Splines
 from mcfarm.market.curve import Curve, Curves
-from mcfarm.market.observables import Choices, Observables
+from mcfarm.market.observables import Choices, Europeans, Observables
 from mcfarm.models.cube import CubeLayout
 from mcfarm.models.paths import PathPlan, Paths
-from mcfarm.values import Value
+from mcfarm.values import Value, belongs
 
 
 class Model(Value, ABC):
@@ -24,7 +25,11 @@ class Model(Value, ABC):
 
     curve: Curve
     curves: Curves
+    volatility: Any
     tenor: Any = None  # the periods on which the model itself is built, if any
+
+    # Whether a path's state, and so each deflated bond over its value today, ignores the curves.
+    STATE_IGNORES_CURVES: ClassVar[bool] = False
 
     @abstractmethod
     def plan(self, grid: Vector, observables: Observables) -> PathPlan:
@@ -36,6 +41,20 @@ class Model(Value, ABC):
 
         There is one for each bond, under its forward measure. Closed-form prices follow from them.
         """
+
+    @abstractmethod
+    def formula(self, options: Europeans) -> Callable[[Any], Vector]:
+        """Return the options' values [right] as a quick function of the model.
+
+        That model may differ from this one in any parameter but its curves'.
+        """
+
+    def with_volatility_pieces(self, starts: Vector) -> tuple[Self, list[str]]:
+        """Give the volatility one parameter from each start on. Return their names too."""
+        raise InputError(
+            f"A {type(self).__name__} cannot be bootstrapped, as no one volatility holds between "
+            "two expiries. Fit all the quotes at once."
+        )
 
     def grid(self, times: Vector) -> Vector:
         """Add to the user's times those at which the model has to stop."""
@@ -51,6 +70,27 @@ class Model(Value, ABC):
         """Return a checked copy. An as-of date that came from the curve follows a new curve's."""
         inherited = self.curve.as_of is not None and getattr(changes.get("curve"), "as_of", None)
         return super().replace(**({"as_of": None} if inherited else {}) | changes)
+
+    @property
+    def free_parameters(self) -> dict[str, float]:
+        """The parameters that a calibration moves unless told otherwise: never the curves'."""
+        return {name: x for name, x in super().free_parameters.items() if not is_curve(name)}
+
+    def starting_points(self) -> list[Self]:
+        """Return the models from which a calibration searches, this one's parameters first."""
+        points = getattr(self.volatility, "starting_points", None)
+        return [self.replace(volatility=each) for each in points()] if points else [self]
+
+    def scaled(self, factor: float) -> Self:
+        """Return the model with its volatility multiplied."""
+        shape = [f"volatility.{name}" for name in getattr(self.volatility, "SHAPE", ())]
+        return self.replace(
+            **{
+                name: factor * value
+                for name, value in self.parameters.items()
+                if belongs(name, "volatility") and not any(belongs(name, x) for x in shape)
+            }
+        )
 
     def risk_neutral(self) -> "Model":
         """Return the same model under the measure whose numeraire is the bank account."""
@@ -95,9 +135,18 @@ class Model(Value, ABC):
         return layout.filled(Paths(plan, normals).observe(range(paths)), range(paths))
 
 
+def is_curve(parameter: str) -> bool:
+    """Tell the name of a model's discount factor from those of its own parameters."""
+    return parameter.startswith(("curve.", "forward_curve."))
+
+
 @dataclass(frozen=True, eq=False)
 class _GivenNormals:
     normals: Cube  # [step, factor, path]
+
+    @property
+    def fingerprint(self) -> int:
+        return id(self)
 
     def fill(self, out: OutMatrix, first_path: int, paths: int, stage: int) -> None:
         given = self.normals[:, :, first_path : first_path + paths]

@@ -52,6 +52,7 @@ class ExponentialCorrelation(Correlation):
     decay: float
 
     _PARAMETERS = ("decay",)
+    _RANGES = (("decay", 0.0, np.inf),)
 
     def __post_init__(self) -> None:
         self._set(decay=float(checks.not_negative("The correlation's decay", self.decay, ndim=0)))
@@ -69,6 +70,7 @@ class ThreeParameterCorrelation(Correlation):
     c: float
 
     _PARAMETERS = ("a", "b", "c")
+    _RANGES = (("a", 0.0, np.inf), ("b", 0.0, 1.0), ("c", 0.0, np.inf))
 
     def __post_init__(self) -> None:
         for name in self._PARAMETERS:

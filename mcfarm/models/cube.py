@@ -87,14 +87,17 @@ class CubeLayout:
         labels = self.labels.copy(deep=True).assign_coords(path_labels(paths))
         return xr.Dataset(variables, coords=labels.coords)
 
-    def filled(self, rows: Matrix, paths: range) -> xr.Dataset:
-        """Label the values [row, path] of `observables`."""
+    def arrays(self, rows: Matrix) -> dict[str, Any]:
+        """Split the values [row, path] of `observables` by variable."""
         parts = np.split(rows, np.cumsum([len(table) for table in self.tables.values()])[:-1])
-        arrays = {
-            name: part.reshape(*sizes.values(), len(paths))
+        return {
+            name: part.reshape(*sizes.values(), rows.shape[1])
             for (name, sizes), part in zip(self.sizes.items(), parts, strict=True)
         }
-        return self.dataset(arrays, paths)
+
+    def filled(self, rows: Matrix, paths: range) -> xr.Dataset:
+        """Label those values."""
+        return self.dataset(self.arrays(rows), paths)
 
 
 def time_labels(times: Vector, as_of: datetime.date | None) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Runs a model's plan over a range of paths."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
@@ -14,6 +15,8 @@ from mcfarm.sampling.lattice import Lattice
 from mcfarm.sampling.philox import TILE
 
 _CACHED_NUMBERS = 2**16  # half a megabyte of normals, which stays in a core's own cache
+
+Drawn = dict[tuple[Any, ...], OutMatrix]  # normals that several plans share
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,10 @@ class PathPlan(ABC):
 class Normals(Protocol):
     """A source of standard normals, such as `Draws`."""
 
+    @property
+    def fingerprint(self) -> Hashable:
+        """Equal for sources of the same numbers."""
+
     def fill(self, out: OutMatrix, first_path: int, paths: int, stage: int) -> None:
         """Fill a stage's rows of out[slot x factors + factor, :paths]."""
 
@@ -66,8 +73,8 @@ class Paths:
         """Return about how much memory `observe` needs."""
         return 8 * (len(self.plan.times) * (paths + 2 * TILE) + self._normal_rows * TILE)
 
-    def observe(self, paths: range) -> OutMatrix:
-        """Return [row, path].
+    def observe(self, paths: range, drawn: Drawn | None = None) -> OutMatrix:
+        """Return [row, path]. Normals that are in `drawn` are copied, and new ones put there.
 
         Whole tiles are computed and the spare paths dropped, so a path always takes the same lane
         of the same instructions, wherever its block starts.
@@ -79,7 +86,7 @@ class Paths:
         for first in range(0, stop - start, batch):
             count = min(batch, stop - start - first)
             for stage in self._stages:
-                self.normals.fill(normals, start + first, count, stage)
+                self._fill(normals, start + first, count, stage, drawn)
                 self.plan.observe(normals, out, first, health[:, first : first + count], stage)
         wanted = slice(paths.start - start, paths.stop - start)
         for column in np.flatnonzero(health[0, wanted])[:1]:
@@ -88,3 +95,16 @@ class Paths:
                 f"Path {paths[column]:,} has exploded by time {time:g}: {self.plan.EXPLOSION}"
             )
         return out[:, wanted]
+
+    def _fill(
+        self, normals: OutMatrix, first: int, count: int, stage: int, drawn: Drawn | None
+    ) -> None:
+        # After the first stage, the grid's rows hold this plan's own states.
+        own = normals[len(self.plan.lattice.grid) * self.plan.factors if stage else 0 :]
+        if drawn is None:
+            self.normals.fill(normals, first, count, stage)
+        elif (key := (self.normals.fingerprint, normals.shape, first, count, stage)) in drawn:
+            own[:] = drawn[key]
+        else:
+            self.normals.fill(normals, first, count, stage)
+            drawn[key] = own.copy()

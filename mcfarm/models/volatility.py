@@ -4,19 +4,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mcfarm import checks, clock
 from mcfarm.clock import Times
 from mcfarm.errors import InputError
-from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.kernels.jit import Matrix, OutMatrix, Vector, kernel
 from mcfarm.values import Value
 
 
 class Volatility(Value, ABC):
     """The instantaneous volatility of each period's forward, up to its fixing."""
+
+    SUM: ClassVar[tuple[str, ...]] = ()  # parameters whose sum cannot be negative
+    SHAPE: ClassVar[tuple[str, ...]] = ()  # the parameters that it is not proportional to
 
     def matrix(self, times: Times, tenor: Times) -> Matrix:
         """Return [step, period]: the root mean square over each step, zero after the fixing."""
@@ -28,11 +31,15 @@ class Volatility(Value, ABC):
         begins, ends, fixings = begins[:, None], ends[:, None], tenor[:-1]
         variances = self._variances(np.minimum(begins, fixings), np.minimum(ends, fixings), tenor)
         alive = begins < fixings - clock.TOLERANCE
-        return np.where(alive, np.sqrt(np.maximum(variances, 0.0) / (ends - begins)), 0.0)
+        return np.copysign(np.sqrt(np.abs(variances) / (ends - begins)), variances) * alive
+
+    def starting_points(self) -> list["Volatility"]:
+        """Return where a calibration starts: here, and wherever else is worth a search."""
+        return [self]
 
     @abstractmethod
     def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
-        """Integrate the square from begin[step, period] to end, both at or before the fixing."""
+        """Integrate v |v| from begin[step, period] to end, both at or before the fixing."""
 
 
 def _no_dates(name: str, times: Times) -> Times:
@@ -63,6 +70,9 @@ class Abcd(Volatility):
     fixed: Collection[str] = ()
 
     _PARAMETERS = ("a", "b", "c", "d")
+    _RANGES = (("c", 0.0, np.inf), ("d", 0.0, np.inf))  # so that it levels off
+    SUM = ("a", "d")
+    SHAPE = ("c",)
 
     def __post_init__(self) -> None:
         self._set(**{name: checks.number(name, getattr(self, name)) for name in self._PARAMETERS})
@@ -75,6 +85,11 @@ class Abcd(Volatility):
     def free_parameters(self) -> dict[str, float]:
         """The parameters that are not fixed."""
         return {name: x for name, x in self.parameters.items() if name not in self.fixed}
+
+    def starting_points(self) -> list[Volatility]:
+        """Add a typical hump, because a search from a small c can end at a straight line."""
+        level = max(self.a + self.d, self.d)
+        return [self, self.replace(a=0.0, b=level / 2, c=1.0, d=level)]
 
     def _check_up_to(self, longest: float) -> None:
         turn = 1 / self.c - self.a / self.b if self.b and self.c else 0.0
@@ -105,14 +120,15 @@ class Abcd(Volatility):
         hump = level * moment(0, c) + slope * moment(1, c)
         square = level**2 * moment(0, 2 * c) + slope**2 * moment(2, 2 * c)
         square += 2 * level * slope * moment(1, 2 * c)
-        return np.asarray(square + 2 * d * hump + d**2 * length)
+        return np.maximum(square + 2 * d * hump + d**2 * length, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseVolatility(Volatility):
     """values[k, m] holds from time starts[k] on, for a time to the fixing from maturities[m] up.
 
-    Both sets of knots are year fractions from 0. One number for `values` fills the table.
+    Both sets of knots are year fractions from 0. One number for `values` fills the table. If
+    `signed`, a cell may be negative, and then moves its forwards against the others.
 
     >>> PiecewiseVolatility([0], [0, 1], [[0.3, 0.2]]).matrix([0, 1, 2], [0, 2, 3])[:, 1]
     array([0.2, 0.3])
@@ -121,16 +137,18 @@ class PiecewiseVolatility(Volatility):
     starts: Times
     maturities: Times
     values: Any
+    _: KW_ONLY
+    signed: bool = False
 
     _PARAMETERS = ("values",)
+    _RANGES = (("values", -np.inf, np.inf),)
 
     def __post_init__(self) -> None:
         starts = clock.from_zero("starts", _no_dates("starts", self.starts))
         maturities = clock.from_zero("maturities", self.maturities)
-        values, shape = (
-            checks.not_negative("volatility", self.values),
-            (len(starts), len(maturities)),
-        )
+        values, shape = checks.array("volatility", self.values), (len(starts), len(maturities))
+        if not checks.flag("signed", self.signed):
+            checks.not_negative("volatility", values)
         if values.shape not in ((), shape):
             raise InputError(
                 f"values must be one number or have shape [starts, maturities] = {shape}, "
@@ -139,14 +157,43 @@ class PiecewiseVolatility(Volatility):
         values = checks.frozen(np.broadcast_to(values, shape))
         self._set(starts=starts, maturities=maturities, values=values)
 
+    def starting_points(self) -> list[Volatility]:
+        """Let a fit make a cell negative, as finmath-lib's does."""
+        return [self.replace(signed=True)]
+
     def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
-        total, fixings = np.zeros(begin.shape), tenor[:-1]
-        for row, (start, stop) in zip(self.values, pairwise([*self.starts, np.inf]), strict=True):
-            low, high = np.maximum(begin, start), np.minimum(end, stop)
-            for value, (near, far) in zip(row, pairwise([*self.maturities, np.inf]), strict=True):
-                overlap = np.minimum(high, fixings - near) - np.maximum(low, fixings - far)
-                total += value**2 * np.maximum(overlap, 0.0)
+        total = np.zeros(begin.shape)
+        starts, maturities = np.append(self.starts, np.inf), np.append(self.maturities, np.inf)
+        _integrate_squares(self.values, starts, maturities, begin, end, tenor, total)
         return total
+
+
+@kernel
+def _integrate_squares(
+    values: Matrix,
+    starts: Vector,  # with infinity last, as the maturities have
+    maturities: Vector,
+    begin: Matrix,
+    end: Matrix,
+    fixings: Vector,
+    total: OutMatrix,
+) -> None:
+    for step in range(total.shape[0]):
+        k = m = 0  # neighbouring periods start in nearly the same cell
+        for period in range(total.shape[1]):
+            now, last, fixing = begin[step, period], end[step, period], fixings[period]
+            while now < last:
+                while starts[k + 1] <= now:
+                    k += 1
+                while starts[k] > now:
+                    k -= 1
+                while fixing - maturities[m + 1] > now:
+                    m += 1
+                while fixing - maturities[m] <= now:
+                    m -= 1
+                following = min(last, starts[k + 1], fixing - maturities[m])
+                total[step, period] += values[k, m] * abs(values[k, m]) * (following - now)
+                now = following
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +246,8 @@ class VolatilityMatrix(StepTable, Volatility):
 @dataclass(frozen=True, eq=False)
 class Loadings(StepTable):
     """values[step, period, factor]: volatility and correlation in one."""
+
+    _RANGES = (("values", -np.inf, np.inf),)
 
     def __post_init__(self) -> None:
         self._keep("loadings", checks.array("loadings", self.values, ndim=3))

@@ -23,6 +23,7 @@ class Product(Value, ABC):
 
     _CHECKS: ClassVar[Mapping[str, Check]]
     _IN_ORDER: ClassVar[tuple[str, ...]] = ()  # terms that must increase, where they are given
+    STRIKE: ClassVar[str | None] = None  # the strike's name, in a product quoted by its volatility
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -1,5 +1,6 @@
 """Dated cash flows and exercise rights: what every product resolves to. Times are in years."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcfarm import clock
-from mcfarm.kernels.jit import Vector, table
+from mcfarm.kernels.jit import IntVector, Vector, table
 from mcfarm.market.curve import Curves
 
 FIXED, TERM, OVERNIGHT = range(3)
@@ -28,15 +29,21 @@ FLOW = np.dtype(
         ("far", "f8"),
         ("offset", "f8"),
         ("delay", "f8"),  # P(0, pay) / P(0, far): a payment lag is discounted at today's rates
+        ("curve", "i8"),  # the `curve_number` of the curve that projects it
     ]
 )
 Flows: TypeAlias = NDArray[Any]
 NO_FLOWS = np.zeros(0, FLOW)
 
 
+def curve_number(name: str) -> int:
+    """Stand for a curve's name in a flow."""
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:7])
+
+
 def fixed(starts: ArrayLike, pays: ArrayLike, amounts: ArrayLike) -> Flows:
     """Return known payments."""
-    unused = dict.fromkeys(("segment", "fixing", "near", "far", "offset", "delay"), 0)
+    unused = dict.fromkeys(("segment", "fixing", "near", "far", "offset", "delay", "curve"), 0)
     return table(FLOW, kind=FIXED, start=starts, pay=pays, amount=amounts, **unused).ravel()
 
 
@@ -60,6 +67,7 @@ def floating(
         offset=1 / basis,
         delay=delay,
         segment=0,
+        curve=curve_number(curves.projected_on),
         **columns,
     )
 
@@ -83,11 +91,18 @@ def segmented(flows: Flows, starts: Vector) -> Flows:
     return copy[copy["segment"] >= 0]
 
 
+def bonds(flows: Flows) -> tuple[IntVector, Vector, Vector]:
+    """Return the segment, maturity and amount of two bonds for each flow, before it fixes."""
+    known, early = flows["kind"] == FIXED, flows["amount"] * flows["delay"]
+    maturities = np.where(known, flows["pay"], [flows["near"], flows["far"]])
+    amounts = [np.where(known, flows["amount"], early), -early * flows["offset"]]
+    return np.tile(flows["segment"], 2), maturities.ravel(), np.ravel(amounts)
+
+
 def value_today(flows: Flows, curves: Curves) -> float:
     """Discount the flows."""
-    near, far, pay = (curves.discount.discount(flows[name]) for name in ("near", "far", "pay"))
-    projected = flows["delay"] * (near - flows["offset"] * far)
-    return float(np.sum(flows["amount"] * np.where(flows["kind"] == FIXED, pay, projected)))
+    _, maturities, amounts = bonds(flows)
+    return float(np.sum(amounts * curves.discount.discount(maturities)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +150,11 @@ class Contract:
             settles = self.rights.settles
             times.append(self.rights.flows["pay"] if settles is None else settles)
         return float(np.concatenate(times).max(initial=0.0))
+
+    @property
+    def last_observation(self) -> float:
+        """The last time at which its simulated price reads the paths."""
+        return float((self.rights.times if self.rights else self.flows["start"]).max(initial=0.0))
 
     @property
     def reach(self) -> float:

@@ -88,6 +88,7 @@ class Swaption(_Swapping):
     expiry: Time
 
     _EXERCISES: ClassVar[slice] = slice(1)
+    STRIKE: ClassVar[str | None] = "strike"
 
     def contract(self, curves: Curves, market: Market) -> Contract:
         """Resolve to exclusive rights on the swap's legs."""
@@ -107,6 +108,7 @@ class BermudanSwaption(Swaption):
     """The right to enter what is left of the Swap, at the start of any of its fixed periods."""
 
     _EXERCISES = slice(None)
+    STRIKE = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -117,6 +119,7 @@ class _Strip(PlainProduct):
     period: float
 
     _RISING: ClassVar[bool]
+    STRIKE = "strike"
 
     def contract(self, curves: Curves, market: Market) -> Contract:
         """Resolve to the right to each coupon as it fixes."""

@@ -1,6 +1,8 @@
 """The normals that a lattice needs, under each sampler."""
 
+import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -56,6 +58,13 @@ class Draws:
             on_grid = addresses((steps + 1) * factors + factor, Stream.STEP, steps, factor)
             pseudo[0] = np.concatenate([on_grid, pseudo[0]])
         return cls(key_of(seed), pseudo, sampler == "antithetic", sobol)
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Equal for draws that fill the same rows with the same numbers."""
+        sobol = [self.sobol.scrambles, self.sobol.bridge.weights] if self.sobol else []
+        parts = (self.key, np.array(self.mirror), *self.pseudo, *sobol)
+        return hashlib.sha256(b"|".join(part.tobytes() for part in parts)).digest()
 
     def fill(self, out: OutMatrix, first_path: int, paths: int, stage: int) -> None:
         """Fill a stage's rows of out[row, :paths]; the first stage has the whole grid's.

@@ -18,6 +18,8 @@ class HullWhiteVolatility(Volatility):
     sigma: float | Piecewise
 
     _PARAMETERS = ("mean_reversion", "sigma")
+    _RANGES = (("sigma", 0.0, np.inf),)
+    SHAPE = ("mean_reversion",)
 
     def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
         process = Process.of(self.mean_reversion, self.sigma, None)

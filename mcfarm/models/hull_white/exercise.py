@@ -1,8 +1,38 @@
-"""The probability of exercising into a portfolio of bonds that one normal variable drives."""
+"""Options on a portfolio of bonds that one normal variable drives."""
 
 import numpy as np
 
-from mcfarm.kernels.jit import Vector
+from mcfarm.kernels.jit import Matrix, Vector
+
+_NEWTON_STEPS = 30
+
+
+def option_values(values: Matrix, deviations: Matrix) -> Vector:
+    """Return E max(sum of value exp(-s z - s^2 / 2), 0) for rows of bonds, in order of maturity.
+
+    Newton's method finds a root for all rows at once. If the partial sums of the terms there keep
+    one sign, it is the only one (Laguerre's rule). The few other rows are scanned.
+    """
+    from scipy.special import ndtr  # slow to import
+
+    signs = np.array([values > 0, values < 0])
+    z = np.zeros((len(values), 1))
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            terms = values * np.exp(-deviations * (z + deviations / 2))
+            # The logarithm of the gains over the costs is nearly linear in z.
+            sums, slopes = ((signs * x).sum(axis=2) for x in (terms, terms * deviations))
+            step = np.log(-sums[0] / sums[1]) / (slopes[0] / sums[0] - slopes[1] / sums[1])
+            z += step[:, None]
+            if not (np.abs(step) > 1e-9).any():
+                break
+        partial = np.cumsum(terms, axis=1) / sums[0, :, None]
+        side = np.sign(partial.sum(axis=1, keepdims=True))
+        simple = (np.abs(step) <= 1e-9) & (side * partial > -1e-8).all(axis=1)
+        result = (values * ndtr(-side * (z + deviations))).sum(axis=1)
+    for row in np.flatnonzero(~simple):
+        result[row] = values[row] @ exercise_probabilities(values[row], deviations[row])
+    return result
 
 
 def exercise_probabilities(values: Vector, deviations: Vector) -> Vector:

@@ -1,7 +1,8 @@
 """The Hull-White model as users see it."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -12,12 +13,12 @@ from mcfarm.kernels.jit import Vector
 from mcfarm.kernels.splines import Splines
 from mcfarm.market import piecewise
 from mcfarm.market.curve import Curve, Curves
-from mcfarm.market.observables import Choices, Observables
+from mcfarm.market.observables import Choices, Europeans, Observables
 from mcfarm.market.piecewise import Piecewise
 from mcfarm.models.base import Model
 from mcfarm.models.hull_white import induction
 from mcfarm.models.hull_white.equivalent import HullWhiteVolatility
-from mcfarm.models.hull_white.exercise import exercise_probabilities
+from mcfarm.models.hull_white.exercise import exercise_probabilities, option_values
 from mcfarm.models.hull_white.plan import HullWhitePlan
 from mcfarm.models.hull_white.process import Process
 from mcfarm.models.lmm.model import LiborMarketModel, Measure
@@ -55,15 +56,16 @@ class HullWhite(Model):
     _process: Process = field(init=False, repr=False)
 
     _PARAMETERS = ("curve", "forward_curve", "mean_reversion", "volatility")
+    _RANGES = (("volatility", 0.0, np.inf),)
+    STATE_IGNORES_CURVES = True
 
     def __post_init__(self) -> None:
         curves = Curves.of(self.curve, self.forward_curve, self.as_of)
         as_of = curves.as_of
         if self.read_curves_at is not None:
             times = clock.increasing("read_curves_at", self.read_curves_at, as_of)
-            curves = Curves(
-                curves.discount.resample(times), curves.projection.resample(times), as_of
-            )
+            discount, projection = (x.resample(times) for x in (curves.discount, curves.projection))
+            curves = Curves(discount, projection, as_of, curves.projected_on)
             self._set(read_curves_at=times)
         a = piecewise.checked("mean_reversion", self.mean_reversion)
         sigma = piecewise.checked("volatility", self.volatility)
@@ -164,6 +166,25 @@ class HullWhite(Model):
         """Integrate over x(time), of which every bond is an exponential."""
         values = amounts * self.curves.discount.discount(maturities)
         return exercise_probabilities(values, np.sqrt(self.bond_variance(time, maturities)))
+
+    def formula(self, options: Europeans) -> Callable[["HullWhite"], Vector]:
+        """Use Jamshidian's decomposition, which is exact."""
+        values = options.amounts * self.curves.discount.discount(options.maturities)
+        times = options.times[:, None]
+
+        def value(model: HullWhite) -> Vector:
+            deviations = np.sqrt(model._process.transition(0.0, times).xx)
+            return option_values(
+                values, model._process.duration(times, options.maturities) * deviations
+            )
+
+        return value
+
+    def with_volatility_pieces(self, starts: Vector) -> tuple[Self, list[str]]:
+        """Read sigma at each start."""
+        sigmas = self._process.sigmas[clock.interval_of(self._process.starts, starts)]
+        names = [f"volatility.values[{n}]" for n in range(len(starts))]
+        return self.replace(volatility=Piecewise(starts, sigmas)), names
 
     def _mean_short_rate(self, times: Vector) -> Vector:
         forward = self.curves.discount.instantaneous_forward(times)

@@ -1,7 +1,9 @@
 """The LIBOR market model as users see it."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -11,9 +13,10 @@ from mcfarm.clock import Times
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Cube, Matrix, Vector
 from mcfarm.market.curve import Curve, Curves
-from mcfarm.market.observables import Observables
+from mcfarm.market.observables import Europeans, Observables
 from mcfarm.models.base import Model
 from mcfarm.models.correlation import Correlation, CorrelationMatrix
+from mcfarm.models.lmm.frozen_weights import FrozenWeights
 from mcfarm.models.lmm.plan import LmmPlan
 from mcfarm.models.volatility import Loadings, PiecewiseVolatility, Volatility
 
@@ -62,6 +65,7 @@ class LiborMarketModel(Model):
     _directions: Matrix = field(init=False, repr=False)  # [period, factor], rows of length one
 
     _PARAMETERS = ("curve", "forward_curve", "volatility", "correlation")
+    _RANGES = (("volatility", 0.0, np.inf),)
 
     def __post_init__(self) -> None:
         checks.choice("measure", self.measure, get_args(Measure))
@@ -74,7 +78,8 @@ class LiborMarketModel(Model):
         checks.refuse("The accrual", np.diff(tenor), np.diff(tenor) < 0.999 / 365, mend)
         self._check_covariance()
         self._check_displacement()
-        self.loadings([0.0, 1e-7])  # A volatility that does not suit the tenor fails now.
+        # A volatility that does not suit the tenor fails now.
+        self._loadings_between(np.zeros(1), np.full(1, 1e-7))
 
     @classmethod
     def from_loadings(
@@ -89,9 +94,29 @@ class LiborMarketModel(Model):
         return cls(curve, tenor=tenor, volatility=given, **options)
 
     @property
+    def parameters(self) -> dict[str, float]:
+        """Every parameter, with a lognormal model's displacement if that is one number."""
+        shifted = self.dynamics == "lognormal" and isinstance(self.displacement, float)
+        return super().parameters | ({"displacement": self.displacement} if shifted else {})
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value to which a calibration may move each parameter."""
+        ranges = super().ranges
+        if "displacement" in ranges:
+            ranges["displacement"] = -self.initial_forwards.min(), 1 / np.diff(self.tenor).max()
+        return ranges
+
+    @property
+    def free_parameters(self) -> dict[str, float]:
+        """The parameters that a calibration moves unless told otherwise: not the displacement."""
+        return {name: x for name, x in super().free_parameters.items() if name != "displacement"}
+
+    @cached_property
     def initial_forwards(self) -> Vector:
         """[period]: today's forward rates."""
-        return np.asarray(self.curves.projection.forward_rate(self.tenor[:-1], self.tenor[1:]))
+        logs = self.curves.projection.log_discount(self.tenor)
+        return checks.frozen(np.expm1(-np.diff(logs)) / np.diff(self.tenor))
 
     def loadings(self, times: Times) -> Cube:
         """Return the factor loadings [step, period, factor] on the steps between `times`."""
@@ -180,6 +205,11 @@ class LiborMarketModel(Model):
             moment = (forward + shift) * ndtr(side * (d + deviation)) - shift * chance
         # moment = E[forward; exercise] moves the probability to the first bond's measure.
         return np.array([(chance + accrual * moment) / (1 + accrual * forward), chance])
+
+    def formula(self, options: Europeans) -> Callable[["LiborMarketModel"], Vector]:
+        """Freeze the weights of the forwards in each swap rate, which is an approximation."""
+        frozen = FrozenWeights.of(self, options)
+        return lambda model: frozen.values(model, model._loadings_between)
 
     def _check_within_tenor(self, subject: str, latest: float) -> None:
         if latest > self.tenor[-1] + clock.TOLERANCE:

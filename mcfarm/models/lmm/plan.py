@@ -160,6 +160,14 @@ def _rows(
     return rows, assets, reach
 
 
+def period_of(tenor: Vector, maturities: Vector, running: IntVector) -> tuple[IntVector, Vector]:
+    """Return the period in which each bond matures, and the time from then to the period's end."""
+    period = np.searchsorted(tenor, maturities - clock.TOLERANCE) - 1
+    period = np.clip(period, running, len(tenor) - 2)
+    end = tenor[period + 1]
+    return period, np.where(clock.same_time(end, maturities), 0.0, end - maturities)
+
+
 def _assets(model: "LiborMarketModel", running: IntVector, assets: Vector) -> kernel.Assets:
     """Interpolate bonds off the tenor as portfolios of the tenor's bonds, so without arbitrage.
 
@@ -167,12 +175,8 @@ def _assets(model: "LiborMarketModel", running: IntVector, assets: Vector) -> ke
     today's curve. Once L[k] has fixed, the tilt keeps this bond moving with the next forward.
     """
     tenor, curve = model.tenor, model.curves.discount
-    last = len(tenor) - 2
-    maturities = np.maximum(assets, 0.0)
-    period = np.searchsorted(tenor, maturities - clock.TOLERANCE) - 1
-    period = np.clip(period, running, last)
+    period, rest = period_of(tenor, np.maximum(assets, 0.0), running)
     end = tenor[period + 1]
-    rest = np.where(clock.same_time(end, maturities), 0.0, end - maturities)
     level = np.exp(curve.log_discount(end - rest) - curve.log_discount(end))
     level /= 1 + rest * model.initial_forwards[period]
     tilt = np.where(period == running, rest / np.append(np.diff(tenor)[1:], np.inf)[period], 0.0)

@@ -126,9 +126,10 @@ class Resolver:
                 np.ones(len(starts)),
                 self.fixing_days(index, starts, lag),
             )
-            known, rates = fixings <= self.today, np.zeros(len(starts))
-            for n in np.flatnonzero(known):
-                rates[n] = self.term_rate(index, int(fixings[n]), starts[n], ends[n])
+            known, rates = np.zeros(len(starts), bool), np.zeros(len(starts))
+            for n in np.flatnonzero(fixings <= self.today):
+                rate = self.published(index, int(fixings[n]))
+                known[n], rates[n] = rate is not None, rate or 0.0
         open_ = ~known & (lengths > 0)
         coupons = flows.floating(
             curves,
@@ -143,16 +144,6 @@ class Resolver:
         coupons["offset"] /= grown[open_]
         return flows.joined([coupons, self.fixed(periods, rates + spread)])
 
-    def term_rate(self, index: Index, day: int, start: int, end: int) -> float:
-        """Return a fixing up to today's. If today's is not given yet, the curve projects it."""
-        rate = self._published(index, day)
-        if rate is None and day == self.today:
-            curve = self.market.curves_for(index, self.curves).projection
-            growth = curve.discount(self.years(start)) / curve.discount(self.years(end))
-            length = conventions.accruals(index.day_count, np.array([start]), np.array([end]))[0]
-            return float((growth - 1) / length)
-        return rate or 0.0
-
     def _compounded(self, index: Index, start: int, end: int) -> tuple[int, float]:
         """Compound the known overnight rates. Return the first day not covered, and the growth."""
         day, growth = start, 1.0
@@ -160,19 +151,23 @@ class Resolver:
             day < end
             and (fixing := conventions.moved(index.calendar, day, 0, "preceding")) <= self.today
         ):
-            rate = self._published(index, fixing)
-            if rate is None and fixing == self.today:
+            rate = self.published(index, fixing)
+            if rate is None:
                 break
             following = min(conventions.moved(index.calendar, fixing, 1), end)
             length = conventions.accruals(index.day_count, np.array([day]), np.array([following]))[
                 0
             ]
-            day, growth = following, growth * (1 + (rate or 0.0) * length)
+            day, growth = following, growth * (1 + rate * length)
         return day, growth
 
-    def _published(self, index: Index, day: int) -> float | None:
+    def published(self, index: Index, day: int) -> float | None:
+        """Return a fixing, or None for one that is yet to come. Today's may be either."""
+        if day > self.today:
+            return None
         date = conventions.date_of(day)
         rate = self.market.fixings.get(index.name, {}).get(date)
         if rate is None and day < self.today:
             self.missing.add((index.name, date))
+            return 0.0
         return rate

@@ -111,8 +111,8 @@ class FRA(Trade):
         fixing = resolver.fixing_days(index, start, self.fixing_lag)
         notional, owed = SIGNS[self.side] * self.notional, 1 + accrual * self.fixed_rate
         first, last = resolver.years(start), resolver.years(end)
-        if fixing[0] <= resolver.today:
-            growth = 1 + accrual * resolver.term_rate(index, int(fixing[0]), start[0], end[0])
+        if (rate := resolver.published(index, int(fixing[0]))) is not None:
+            growth = 1 + accrual * rate
             return Contract(flows.fixed(first, first, notional * (1 - owed / growth)))
         # That is 1 - owed / growth: a coupon on the growth from the end back to the start.
         curves = resolver.market.curves_for(index, resolver.curves)

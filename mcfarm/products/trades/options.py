@@ -24,6 +24,7 @@ class _Strip(FloatingTrade):
     position: str = "long"
 
     _SIGN: ClassVar[float]
+    STRIKE = "strike"
 
     def _resolve(self, resolver: Resolver, calendar: str, *indices: Index) -> Contract:
         (index,) = indices
@@ -148,6 +149,8 @@ class Swaption(_Swaption):
     """
 
     expiry: Any = None
+
+    STRIKE = "fixed_rate"
 
     def _exercise_days(
         self, resolver: Resolver, index: Index, starts: IntVector, rolled: Any

@@ -1,0 +1,1 @@
+"""Fitting a model to quotes, by formulas or on the farm."""

@@ -1,0 +1,199 @@
+"""Which of a model's parameters a fit moves, within what bounds, and how smoothly."""
+
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mcfarm import checks
+from mcfarm.analytics.calibration.basket import BASIS_POINT
+from mcfarm.errors import InputError
+from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.models.base import Model, is_curve
+from mcfarm.values import belongs
+
+_MOST = 2000
+_PLUS = " + "
+_SMALLEST_SCALE = 1e-3
+
+
+def own(model: Model) -> dict[str, float]:
+    """Return the parameters that are not the curves'."""
+    return {name: x for name, x in model.parameters.items() if not is_curve(name)}
+
+
+def under(option: str, group: Any, names: Collection[str]) -> list[str]:
+    """Return the parameter with a name, or all those under it."""
+    found = [name for name in names if isinstance(group, str) and belongs(name, group)]
+    if not found:
+        groups = [re.split(r"[.\[]", name)[0] for name in names]
+        checks.choice(f"parameter in {option}:", group, dict.fromkeys([*groups, *names]))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """The free parameters of a model, as a vector.
+
+    Where a sum cannot be negative, it takes the place of its first term, as in "a + d". The search
+    can then slide along that edge, as along any bound.
+    """
+
+    model: Model
+    names: list[str]
+    lows: Vector
+    highs: Vector
+    penalties: list[tuple[str, str, float]]  # neighbours, and the weight of their difference
+
+    @classmethod
+    def of(cls, model: Model, free: Any, fixed: Any, bounds: Any, smoothing: Any) -> Self:
+        """Check the options of `calibrate`."""
+        values, ranges = own(model), model.ranges
+        chosen = set(model.free_parameters) if free is None else _expanded("free", free, values)
+        held = _expanded("fixed", fixed, values)
+        names = [name for name in values if name in chosen - held]
+        wanted = 'a dict such as {"mean_reversion": (0, 0.1)}'
+        for group, pair in checks.instance("bounds", bounds or {}, Mapping, wanted).items():
+            low, high = _pair(group, pair)
+            for name in under("bounds", group, values):
+                ranges[name] = max(low, ranges[name][0]), min(high, ranges[name][1])
+                if not ranges[name][0] < ranges[name][1]:
+                    raise InputError(
+                        f"The bounds of {name} leave it no room. Widen them, or make it fixed."
+                    )
+        if not 1 <= len(names) <= _MOST:
+            raise InputError(
+                f"{len(names):,} parameters are free. Use free= and fixed= to leave 1 to {_MOST:,}."
+            )
+        penalties = list(_penalties(smoothing, values, names))
+        terms = [f"volatility.{name}" for name in getattr(model.volatility, "SUM", ())]
+        for name in [x for x in terms if x in names and np.isinf(ranges[x]).all()][:1]:
+            total = _PLUS.join([name, *(term for term in terms if term != name)])
+            names[names.index(name)], ranges[total] = total, (0.0, np.inf)
+        lows, highs = np.array([ranges[name] for name in names]).T
+        return cls(model, names, lows, highs, penalties)
+
+    @property
+    def moved(self) -> list[str]:
+        """The model's name for what each element moves."""
+        return [name.partition(_PLUS)[0] for name in self.names]
+
+    @property
+    def to_model(self) -> Matrix:
+        """[parameter, element]: how each of those follows the vector."""
+        matrix, moved = np.eye(len(self.names)), self.moved
+        for row, name in enumerate(self.names):
+            matrix[row] -= np.isin(moved, name.split(_PLUS)[1:])
+        return matrix
+
+    @property
+    def start(self) -> Vector:
+        """The model's values, moved inside the bounds."""
+        values = self.model.parameters
+        sums = [sum(values[term] for term in name.split(_PLUS)) for name in self.names]
+        return np.clip(sums, self.lows, self.highs)
+
+    def at(self, x: Vector) -> Model:
+        """Return the model with these values."""
+        return self.model.replace(**self._values(x))
+
+    def _values(self, x: Vector) -> dict[str, float]:
+        values = dict(zip(self.names, x.tolist(), strict=True))
+        for name in (name for name in self.names if _PLUS in name):
+            first, *rest = name.split(_PLUS)
+            others = sum(values.get(term, self.model.parameters[term]) for term in rest)
+            values[first] = values.pop(name) - others
+        return values
+
+    def starting_points(self) -> list[Self]:
+        """Return the same choice from each of the model's starts that the fixed parameters allow."""
+        first, *others = self.model.starting_points()
+        points = [replace(self, model=first)]
+        for other in others:
+            with suppress(InputError):
+                moved = first.replace(**{name: other.parameters[name] for name in self.moved})
+                (point := replace(self, model=moved)).at(point.start)
+                points.append(point)
+        return points
+
+    def only(self, kept: Any) -> Self:
+        """Hold all but some of them at their start."""
+        names = [name for name, keep in zip(self.names, kept, strict=True) if keep]
+        bounds = {"lows": self.lows[kept], "highs": self.highs[kept]}
+        return replace(self, model=self.at(self.start), names=names, **bounds)
+
+    def scales(self, x: Vector) -> Vector:
+        """Return the size against which a change of each counts as large."""
+        return np.maximum(np.abs(x), _SMALLEST_SCALE)
+
+    def neighbours(self, x: Vector, steps: Vector) -> tuple[list[Model], Vector]:
+        """Move each parameter in turn by its step or, where that is not valid, against it."""
+        models, taken, base, before = [], steps.copy(), self.at(x), self._values(x)
+
+        def moved(n: int) -> Model:
+            after = self._values(x + taken * (np.arange(len(x)) == n))
+            return base.replace(**{name: y for name, y in after.items() if y != before[name]})
+
+        for n in range(len(x)):
+            room = self.highs[n] - x[n], x[n] - self.lows[n]
+            if abs(steps[n]) > room[int(steps[n] < 0)]:
+                size = min(abs(steps[n]), max(room))
+                taken[n] = size if room[0] > room[1] else -size
+            try:
+                models.append(moved(n))
+            except InputError:
+                taken[n] = -taken[n]
+                models.append(moved(n))
+        return models, taken
+
+    def roughness(self) -> tuple[Matrix, Vector]:
+        """Return A and b, for which A x + b are the residuals of the smoothing."""
+        places, values = {name: n for n, name in enumerate(self.names)}, self.model.parameters
+        matrix, offsets = (
+            np.zeros((len(self.penalties), len(places))),
+            np.zeros(len(self.penalties)),
+        )
+        for row, (first, second, weight) in enumerate(self.penalties):
+            for name, slope in ((first, -weight / BASIS_POINT), (second, weight / BASIS_POINT)):
+                if name in places:
+                    matrix[row, places[name]] = slope
+                else:
+                    offsets[row] += slope * values[name]
+        return matrix, offsets
+
+
+def _expanded(option: str, given: Any, names: Collection[str]) -> set[str]:
+    given = [given] if isinstance(given, str) else given
+    checks.instance(option, given, Collection, 'a list of names, such as ["mean_reversion"]')
+    return {name for group in given for name in under(option, group, names)}
+
+
+def _pair(group: str, pair: Any) -> tuple[float, float]:
+    if not isinstance(pair, Sequence) or isinstance(pair, str) or len(pair) != 2:
+        raise InputError(f"The bounds of {group} must be (low, high), not {checks.brief(pair)}.")
+    low, high = (
+        open_ if x is None or x == open_ else checks.number(f"A bound of {group}", x)
+        for x, open_ in zip(pair, (-np.inf, np.inf), strict=True)
+    )
+    return low, high
+
+
+def _penalties(
+    smoothing: Any, names: Collection[str], free: Collection[str]
+) -> Iterator[tuple[str, str, float]]:
+    given = smoothing.items() if isinstance(smoothing, Mapping) else [(None, smoothing)]
+    weights = {
+        name: float(checks.not_negative("smoothing", weight, ndim=0))
+        for group, weight in given
+        for name in (names if group is None else under("smoothing", group, names))
+    }
+    for name, weight in weights.items():
+        array, _, place = name.removesuffix("]").partition("[")
+        index = tuple(map(int, place.split(","))) if place and weight else ()
+        for axis in range(len(index)):
+            following = checks.indexed(array, tuple(n + (k == axis) for k, n in enumerate(index)))
+            if following in names and (name in free or following in free):
+                yield name, following, weight

@@ -1,0 +1,214 @@
+"""The searches: bounded least squares, and one root for each expiry."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mcfarm import clock
+from mcfarm.analytics.calibration.basket import Basket
+from mcfarm.analytics.calibration.parameters import Parameters
+from mcfarm.errors import InputError, SimulationError
+from mcfarm.farm.progress import Bar
+from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.models.base import Model
+
+Pricer = Callable[[Sequence[Model]], tuple[Matrix, Matrix]]
+
+_UNSEEN_BP = 1e-6  # no quote moves this much when the parameter doubles
+_POLISHED, _POLISHING = 1e-14, 300  # a share of the cost, and the evaluations to spend on it
+_LARGEST_VOLATILITY = 0.25
+
+
+@dataclass
+class Problem:
+    """The weighted residuals of the quotes, then of the smoothing, as functions of a vector."""
+
+    basket: Basket
+    parameters: Parameters
+    pricer: Pricer
+    step: float  # of finite differences, relative
+    refusal: str = ""  # why the model could not be valued at the last such point
+    last: dict[bytes, Vector] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.weights = self.basket.column("weight")
+        self.rough, self.offsets = self.parameters.roughness()
+
+    def prices(self, x: Vector) -> Vector:
+        """Return [quote]. The last result is kept, as its Jacobian comes next."""
+        if x.tobytes() not in self.last:
+            self.last = {x.tobytes(): self.pricer([self.parameters.at(x)])[0][0]}
+        return self.last[x.tobytes()]
+
+    def residuals(self, x: Vector) -> Vector:
+        """Return NaN where the model is not valid, which makes the search step back."""
+        try:
+            misses, _ = self.basket.residuals(self.prices(x))
+        except (InputError, SimulationError) as error:
+            self.refusal, misses = str(error), np.full(len(self.weights), np.nan)
+        return np.append(self.weights * misses, self.rough @ x + self.offsets)
+
+    def jacobian(self, x: Vector, side: float = 1.0) -> Matrix:
+        """Return [residual, parameter], from differences of prices."""
+        prices = self.prices(x)
+        models, steps = self.parameters.neighbours(x, side * self.step * self.parameters.scales(x))
+        changes = (self.pricer(models)[0] - prices).T / steps
+        slopes = self.weights * self.basket.residuals(prices)[1]
+        return np.concatenate([slopes[:, None] * changes, self.rough])
+
+    def rms(self, residuals: Vector) -> float:
+        """Return the quotes' weighted root mean square."""
+        return float(np.linalg.norm(residuals[: len(self.weights)]) / np.linalg.norm(self.weights))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Where a search ended."""
+
+    problem: Problem  # without the parameters that nothing depends on
+    x: Vector
+    iterations: int
+    failure: str  # empty if it converged
+    jacobian: Matrix | None = None
+
+    @property
+    def cost(self) -> float:
+        """The sum of squares, with a floor at rounding."""
+        return max(float(np.square(self.problem.residuals(self.x)).sum()), 1e-12)
+
+
+def least_squares(
+    problem: Problem, tolerance: float, most: int, shown: Bar, *, polish: bool
+) -> Solution:
+    """Search by SciPy's trust region, until less than that share of the cost is left to gain.
+
+    With `polish` it goes on while that is cheap, so that fits to nearby quotes can be compared.
+    """
+    from scipy import optimize  # slow to import
+
+    start = _inside(problem.parameters)
+    first = problem.jacobian(start)
+    seen = np.abs(first).max(axis=0) * problem.parameters.scales(start) > _UNSEEN_BP
+    if not seen.any():
+        failure = "No quote responds to any free parameter here. Start nearer, or free others."
+        return Solution(problem, start, 0, failure)
+    prices = problem.prices(start)
+    problem = Problem(problem.basket, problem.parameters.only(seen), problem.pricer, problem.step)
+    problem.last[start[seen].tobytes()] = prices
+    free, point, slopes, count = problem.parameters, start[seen], first[:, seen], 0
+
+    def jacobian(x: Vector) -> Matrix:
+        nonlocal point, slopes, count
+        point, residuals = x.copy(), problem.residuals(x)
+        shown.advance(note=f"iteration {count}: {problem.rms(residuals):.3f} bp")
+        # On paths a Jacobian is dear, so the last one judges whether another is worth it.
+        if count and polish:
+            slopes = problem.jacobian(x)
+        if count:
+            scaled = slopes * free.scales(x)
+            gain = np.square(scaled @ np.linalg.lstsq(scaled, residuals, rcond=1e-8)[0]).sum()
+            polishing = polish and count * len(x) < _POLISHING and count < most
+            if gain < (_POLISHED if polishing else tolerance) * residuals @ residuals:
+                raise _Done(Solution(problem, point, count, "", slopes))
+            if count == most:
+                raise _Done(Solution(problem, point, count, unfinished))
+        if count and not polish:
+            slopes = problem.jacobian(x)
+        count += 1
+        return slopes
+
+    unfinished = f"It was still improving at step {most}. Raise max_iterations."
+    options = {
+        "ftol": _POLISHED if polish else tolerance / 10,
+        "xtol": 1e-12,
+        "gtol": 1e-10,
+        "max_nfev": 20 * most,
+    }
+    try:
+        found = optimize.least_squares(
+            *(problem.residuals, point, jacobian, (free.lows, free.highs)),
+            x_scale=free.scales(point),
+            **options,
+        )
+    except _Done as done:
+        return done.args[0]
+    failure = _stuck(problem, found) if found.success else unfinished
+    return Solution(problem, found.x, count, failure, found.jac)
+
+
+class _Done(Exception):
+    """Carries a Solution out of SciPy's loop."""
+
+
+def _inside(parameters: Parameters) -> Vector:
+    """Start off the bounds, where the search would crawl and a volatility has no slope."""
+    start, room = parameters.start, parameters.highs - parameters.lows
+    margin = np.minimum(0.01 * parameters.scales(start), 0.01 * room)
+    inside = np.clip(start, parameters.lows + margin, parameters.highs - margin)
+    try:
+        parameters.at(inside)
+    except InputError:
+        return start
+    return inside
+
+
+def _stuck(problem: Problem, found: Any) -> str:
+    """Tell a minimum from the edge of the valid models, where steps shrink just the same."""
+    if not problem.refusal:
+        return ""
+    free, scales = problem.parameters, problem.parameters.scales(found.x)
+    downhill = -found.grad * scales
+    step = 1e-3 * scales * downhill / (np.linalg.norm(downhill) or 1.0)
+    beyond = problem.residuals(np.clip(found.x + step, free.lows, free.highs))
+    if np.isfinite(beyond).all() or -found.grad @ step < 1e-5 * found.cost + 1e-12:
+        return ""
+    mend = "Start elsewhere, or add bounds."
+    return f"It stopped at the edge of the valid models. {mend} Beyond it: {problem.refusal}"
+
+
+def expiries(basket: Basket) -> tuple[Vector, Any]:
+    """Return the quotes' last expiries in order, and the quote of each, for a bootstrap."""
+    names = list(basket.quotes)
+    for name in basket.others:
+        raise InputError(
+            f"Quote {name!r}: A bootstrap takes only swaptions, caps and floors.", name
+        )
+    ends = basket.strips.times[np.flatnonzero(np.diff(basket.strips.owners, append=len(names)))]
+    order = np.argsort(ends, kind="stable")
+    for n in np.flatnonzero(np.diff(ends[order]) <= clock.TOLERANCE)[:1]:
+        raise InputError(
+            f"A bootstrap takes one quote for each expiry, but {names[order[n]]!r} and "
+            f"{names[order[n + 1]]!r} expire together. Choose co-terminals, or fit all at once."
+        )
+    return ends[order], order
+
+
+def bootstrap(problem: Problem, order: Any, shown: Bar) -> Solution:
+    """Solve for each parameter in turn, so that the quote at its place in `order` is repriced."""
+    from scipy.optimize import brentq  # slow to import
+
+    free, basket, failures = problem.parameters, problem.basket, []
+    x, market = free.start, basket.market_prices
+    for n, quote in enumerate(order):
+        name = list(basket.quotes)[quote]
+
+        def miss(value: float, n: int = n, quote: int = quote) -> float:
+            x[n:] = np.clip(value, free.lows[n:], free.highs[n:])
+            return float((problem.prices(x)[quote] - market[quote]) / basket.quantities[quote])
+
+        shown.advance(note=name)
+        low, high = free.lows[n], min(free.highs[n], _LARGEST_VOLATILITY)
+        upper = min(max(2 * x[n], 0.01, low), high)
+        while miss(upper) < 0 and upper < high:
+            upper = min(2 * upper, high)
+        end = low if miss(low) > 0 else upper if miss(upper) < 0 else None
+        miss(brentq(miss, low, upper, xtol=1e-14) if end is None else end)
+        if end is not None and abs(off := basket.residuals(problem.prices(x))[0][quote]) > 1e-6:
+            failures.append(
+                f"No volatility reaches the quote {name!r}: at {end:g}, the model is still "
+                f"{abs(off):.3g} bp {'above' if off > 0 else 'below'} it."
+            )
+    mend = ["Check it against its neighbours, or change the mean reversion or the bounds."]
+    return Solution(problem, x, len(order), " ".join(failures + mend * bool(failures)))

@@ -1,0 +1,1 @@
+"""Sensitivities of prices and XVAs, on common random numbers."""

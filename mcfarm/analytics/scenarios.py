@@ -1,0 +1,162 @@
+"""Scenario stores: the cube, written by the workers for other programs to read."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcfarm import checks, values
+from mcfarm.analytics.calibration.parameters import own
+from mcfarm.analytics.simulation import Simulation
+from mcfarm.clock import Times
+from mcfarm.errors import InputError, SimulationError
+from mcfarm.farm import blocks, store, versions
+from mcfarm.farm.store import Place
+from mcfarm.market.curve import Curves
+from mcfarm.models.cube import CubeLayout
+from mcfarm.models.paths import Paths
+from mcfarm.sampling.philox import TILE
+
+DTYPES = ("float64", "float32")
+
+
+def write_scenarios(
+    simulation: Simulation,
+    store: str | os.PathLike[str],
+    *,
+    variables: Sequence[str] | None = None,
+    times: Times = None,
+    dtype: str = "float64",
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Write the cube to zarr, straight from the workers, and return it opened lazily.
+
+    Only missing blocks are computed, so the same call resumes an interrupted run, and one with more
+    paths appends them. A store of other scenarios, or any other folder with files, is refused.
+
+    Args:
+        simulation: The paths. Its block_size, if any, is that of a new store's chunks.
+        store: A folder that the workers share, or an fsspec URL such as "s3://bucket/name".
+        variables: As for `Simulation.dataset`.
+        times: Likewise.
+        dtype: "float64" or "float32".
+        storage_options: For fsspec. They are sent to the workers, and are not recorded.
+        progress: Whether to show a bar. By default, long calls do in a terminal or a notebook.
+    """
+    checks.instance("simulation", simulation, Simulation, "a mcfarm.Simulation(model, times, ...)")
+    dtype = checks.choice("dtype", getattr(dtype, "__name__", None) or str(dtype), DTYPES)
+    place = Place.of(store, storage_options)
+    computed = _write(
+        simulation, simulation._planner.layout(variables, times), dtype, place, progress
+    )
+    return place.open({}).assign_attrs(blocks_computed=computed)
+
+
+def open_scenarios(
+    store: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """Open a store lazily, as `xarray.open_zarr` does, after checking that no chunk is missing."""
+    return _open(Place.of(store, storage_options))
+
+
+def row_count(simulation: Simulation, variables: Sequence[str] | None, times: Times) -> int:
+    """Count the numbers on one path of a cube, without laying all of it out."""
+    count = len(simulation.grid if times is None else times)
+    return count * len(simulation._planner.layout(variables, [0]).observables)
+
+
+def chunk_paths(simulation: Simulation, rows: int) -> int:
+    """Return the paths in a new store's chunks. A block of all variables takes up to 64 MB."""
+    fitting = max(1 << (simulation.paths - 1).bit_length(), 1024)
+    return simulation.block_size or min(blocks.chunk_paths(2 * rows), fitting, 2**16)
+
+
+def with_curves(cube: xr.Dataset, curves: Curves) -> xr.Dataset:
+    """Label a cube with today's prices, which its deflated assets must average to."""
+    today = {"today_discount": ("time", curves.discount.discount(cube.time.values))}
+    if "maturity" in cube.dims:
+        today["today_bond"] = "maturity", curves.discount.discount(cube.maturity.values)
+    if "libor_period" in cube.dims:
+        bounds = cube.period_start.values, cube.period_end.values
+        today["today_forward"] = "libor_period", curves.projection.forward_rate(*bounds)
+    return cube.assign_coords(today)
+
+
+def _open(place: Place) -> xr.Dataset:
+    size, mend = store.claim_on(place)["chunk_paths"], "Run its job again to finish it."
+    if not store.finished_paths(place):
+        raise InputError(f"The store {place.url} is incomplete. {mend}")
+    with store.reaching(place, mend):
+        cube = place.open({})
+    if absent := store.missing(place, cube, cube.sizes["path"], size):
+        raise InputError(
+            f"The store {place.url} is incomplete: it lacks {len(absent):,} of its blocks. {mend}"
+        )
+    return cube
+
+
+def _write(
+    simulation: Simulation, layout: CubeLayout, dtype: str, place: Place, progress: bool | None
+) -> int:
+    planner, model, rows = simulation._planner, simulation.model, layout.observables
+    size = chunk_paths(simulation, len(rows))
+    fill = _Fill(planner.paths(rows, size), layout, dtype)
+    labels = layout.labels.coords
+    inputs = {
+        "model": values.digest(model),
+        "grid": values.digest(simulation.grid),
+        "seed": simulation.seed,
+        "sampler": simulation.sampler,
+        "set of variables": sorted(layout.tables),
+        "set of times": values.digest(labels["time"].values),
+        "tenor": values.digest(planner.tenor if len(labels.dims) > 1 else None),
+        "dtype": dtype,
+    }
+    about = {"inputs": inputs, "chunk_paths": size, "versions": versions.own()}
+    found = store.claim(place, about)
+    planner.check_memory(2 * fill.paths.bytes_for(found["chunk_paths"]), found["chunk_paths"])
+    if found["versions"] != about["versions"]:
+        _check_same_numbers(place, fill, found)
+    empty = {name: np.zeros((*x.values(), 0), dtype) for name, x in layout.sizes.items()}
+    attributes = planner.attributes | {
+        "parameters": json.dumps(own(model)),
+        "model_description": repr(model),
+        "model_sha256": inputs["model"],
+        "versions": found["versions"],
+    }
+    template = with_curves(layout.dataset(empty, range(0)), model.curves).assign_attrs(attributes)
+    paths = max(simulation.paths, store.finished_paths(place))
+    return store.write(place, template, fill, paths, found, progress)
+
+
+def _check_same_numbers(place: Place, fill: "_Fill", found: Mapping[str, Any]) -> None:
+    """Other versions may add to a store only if they give the paths that it has."""
+    size = found["chunk_paths"]
+    for name, (first, stored) in store.samples(place, fill.layout.sizes, fill.dtype, size).items():
+        count = min(size, TILE)
+        fresh = fill(range(first, first + count))[name]
+        close = 1e-9 if fill.dtype == "float64" else 1e-6
+        if not np.allclose(fresh, stored[..., :count], rtol=close, atol=close * 1e-3):
+            raise InputError(
+                f"{place.url} was begun with {found['versions']}, whose {name} differs from ours. "
+                "Finish it with those versions, or choose another store."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _Fill:
+    paths: Paths
+    layout: CubeLayout
+    dtype: str
+
+    def __call__(self, paths: range) -> dict[str, Any]:
+        with np.errstate(over="ignore"):
+            rows = self.paths.observe(paths).astype(self.dtype, copy=False)
+        if self.dtype == "float32" and not np.isfinite(rows).all():
+            raise SimulationError("A value is too large for float32. Use float64.")
+        return self.layout.arrays(rows)

@@ -1,0 +1,216 @@
+"""One call for every kind of cluster. None of them is open to a network without TLS."""
+
+import json
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dask
+from dask.system import CPU_COUNT
+
+from mcfarm.errors import InputError, SimulationError
+from mcfarm.farm import execution
+from mcfarm.farm.clusters import certificates, kubernetes
+from mcfarm.farm.clusters.settings import Settings, extra
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECT_SECONDS = 10
+_LOOPBACK = "127.0.0.1:0"  # dashboards have no authentication
+_CERTIFICATE_DAYS = 90
+_DEATHS = 10  # of workers, before the task that they ran is blamed
+
+
+@contextmanager
+def cluster(
+    kind: str = "local",
+    *,
+    workers: int | None = None,
+    max_workers: int | None = None,
+    address: str | None = None,
+    memory: str | None = None,
+    tls: str | Path | None = None,
+    wait_seconds: float | None = None,
+    options: dict[str, Any] | None = None,
+) -> Iterator["Client"]:
+    """Run the work inside a `with` block on a cluster, and then close what was started.
+
+    A script must do so under ``if __name__ == "__main__":``.
+
+    Args:
+        kind: "local" for processes on loopback, "scheduler" for a cluster that is running,
+            "slurm", "kubernetes" or "gateway".
+        workers: How many processes, of one thread each. Locally, by default one for each core.
+        max_workers: Makes the cluster adapt, from `workers` up to this many.
+        address: Of the scheduler, or its scheduler file; or of the Dask Gateway.
+        memory: Each worker's, such as "2GB".
+        tls: The folder of `mcfarm certificates`, for a scheduler at tls://.
+        wait_seconds: How long the cluster may be without a worker before the work fails.
+        options: For LocalCluster, SLURMCluster or the gateway. For Kubernetes: image, namespace
+            and context.
+    """
+    sizes = workers, max_workers
+    settings = Settings(kind, *sizes, address, memory, tls, wait_seconds, dict(options or {}))
+    configuration = {
+        execution.WAIT: settings.wait_seconds,
+        "distributed.scheduler.allowed-failures": _DEATHS,
+    }
+    with dask.config.set(configuration), ExitStack() as stack:
+        yield stack.enter_context(_STARTERS[kind](settings, stack))
+
+
+def local_cluster(
+    workers: int | None = None, *, memory_limit: Any = "auto"
+) -> AbstractContextManager["Client"]:
+    """Return `cluster("local")` with so many workers, each with dask's `memory_limit`."""
+    return cluster("local", workers=workers, options={"memory_limit": memory_limit})
+
+
+def _local(settings: Settings, stack: ExitStack) -> "Client":
+    from distributed import Client, LocalCluster
+
+    options = {
+        "n_workers": CPU_COUNT if settings.workers is None else settings.workers,
+        "threads_per_worker": 1,
+        "memory_limit": settings.memory or "auto",
+        "dashboard_address": _LOOPBACK,
+        "worker_dashboard_address": _LOOPBACK,
+        "host": "127.0.0.1",
+    }
+    started = stack.enter_context(_built(LocalCluster, options | settings.options))
+    if settings.max_workers is not None:
+        settings.size(started)
+    return Client(started)
+
+
+def _scheduler(settings: Settings, stack: ExitStack) -> "Client":
+    address = str(settings.address)
+    if "://" not in address and (":" not in address or Path(address).exists()):
+        address = _address_in(Path(address))
+    if settings.tls is None:
+        return connect(address, None)
+    if address.startswith("tcp://"):
+        raise InputError(f"{address} is not encrypted. With certificates, give a tls:// address.")
+    security = certificates.security(Path(settings.tls), "client")
+    return connect(address if "://" in address else f"tls://{address}", security)
+
+
+def _address_in(file: Path) -> str:
+    """Read a scheduler file, which a scheduler that is starting may not have written yet."""
+    deadline = time.monotonic() + _CONNECT_SECONDS
+    while True:
+        try:
+            return str(json.loads(file.read_bytes())["address"])
+        except (OSError, ValueError, KeyError, TypeError):
+            if time.monotonic() > deadline:
+                raise SimulationError(
+                    f"No scheduler wrote {file} within {_CONNECT_SECONDS} s. Give an address such "
+                    "as tcp://HOST:8786, or the --scheduler-file of a running dask scheduler."
+                ) from None
+            time.sleep(0.1)
+
+
+def connect(address: str, security: Any) -> "Client":
+    """Connect to a running scheduler, or say why that failed."""
+    from distributed import Client
+
+    mend = "Check the address, and that the scheduler is running."
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, security=security)
+    except ValueError as error:
+        raise InputError(f"{address!r} is not an address like tcp://HOST:8786: {error}") from None
+    except (TypeError, RuntimeError) as error:
+        if not address.startswith("tls://") or security is not None:
+            raise InputError(f"Cannot connect to {address}: {error}") from None
+        raise InputError(f"{address} needs certificates. Name their folder with --tls.") from None
+    except (OSError, TimeoutError) as error:
+        mend += " Its certificates must come from the same folder." if security else ""
+        raise SimulationError(
+            f"No scheduler answered at {address} within {_CONNECT_SECONDS} s ({error}). {mend}"
+        ) from None
+
+
+def _slurm(settings: Settings, stack: ExitStack) -> "Client":
+    from distributed import Client
+
+    jobqueue, options = extra("dask_jobqueue", "slurm"), dict(settings.options)
+    if shutil.which("sbatch") is None:
+        raise SimulationError("There is no sbatch here. Run the job on a login node of Slurm.")
+    shared = Path(options.pop("shared_temp_directory", Path.home() / ".cache")).expanduser()
+    shared.mkdir(parents=True, exist_ok=True)
+    keys = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mcfarm-", dir=shared)))
+    certificates.write(keys, _CERTIFICATE_DAYS)
+    cores = options.get("cores", 1)
+    options = {
+        "cores": cores,
+        "processes": cores,
+        "memory": cores * dask.utils.parse_bytes(settings.memory or "2GB"),
+        "job_name": "mcfarm",
+        **options,
+        "security": certificates.security(keys, *certificates.ROLES),
+        "scheduler_options": {"dashboard_address": _LOOPBACK}
+        | options.get("scheduler_options", {}),
+        "worker_extra_args": [
+            "--dashboard-address",
+            _LOOPBACK,
+            *options.get("worker_extra_args", ()),
+        ],
+        "job_script_prologue": [
+            "export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=true",
+            *options.get("job_script_prologue", ()),
+        ],
+    }
+    started = stack.enter_context(_built(jobqueue.SLURMCluster, options))
+    # dask-jobqueue submits in the background, where a refusal would only be logged.
+    trial = subprocess.run(
+        ["sbatch", "--test-only"], input=started.job_script(), capture_output=True, text=True
+    )
+    if trial.returncode:
+        raise SimulationError(f"Slurm refuses the workers' job: {trial.stderr.strip()}")
+    settings.size(started)
+    return Client(started)
+
+
+def _kubernetes(settings: Settings, stack: ExitStack) -> "Client":
+    keys = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    certificates.write(keys, _CERTIFICATE_DAYS)
+    started = kubernetes.Deployment(settings, keys, stack)
+    client = connect(started.address, certificates.security(keys, "client"))
+    if settings.max_workers is not None:
+        started.adapt(client)
+    return client
+
+
+def _gateway(settings: Settings, stack: ExitStack) -> "Client":
+    gateway, options = extra("dask_gateway", "gateway"), settings.options
+    try:
+        server = stack.enter_context(gateway.Gateway(settings.address))
+        started = stack.enter_context(server.new_cluster(**options))
+    except Exception as error:  # the client passes on those of aiohttp and of the server
+        raise SimulationError(
+            f"Dask Gateway started no cluster: {error}. Check its address, your login and options."
+        ) from None
+    settings.size(started)
+    return started.get_client()
+
+
+def _built(kind: Any, options: dict[str, Any]) -> Any:
+    try:
+        return kind(**options)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{kind.__name__} refuses its options: {error}") from None
+
+
+_STARTERS = {
+    "local": _local,
+    "scheduler": _scheduler,
+    "slurm": _slurm,
+    "kubernetes": _kubernetes,
+    "gateway": _gateway,
+}

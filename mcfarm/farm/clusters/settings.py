@@ -1,0 +1,86 @@
+"""What a user says about a cluster."""
+
+import importlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dask.utils import parse_bytes
+
+from mcfarm import checks
+from mcfarm.errors import InputError
+
+# For each kind: how long it may be without a worker, and the settings that it has no use for.
+KINDS = {
+    "local": (60, ("address", "tls")),
+    "scheduler": (60, ("workers", "max_workers", "memory", "options")),
+    "slurm": (3600, ("address", "tls")),
+    "kubernetes": (600, ("address", "tls")),
+    "gateway": (600, ("memory", "tls")),
+}
+_MOST_WORKERS = 100_000
+
+
+@dataclass
+class Settings:
+    """The checked arguments of `cluster`."""
+
+    kind: str
+    workers: int | None = None
+    max_workers: int | None = None
+    address: str | None = None
+    memory: str | None = None
+    tls: str | Path | None = None
+    wait_seconds: float | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        wait, unused = KINDS[checks.choice("kind of cluster", self.kind, KINDS)]
+        for name in (name for name in unused if getattr(self, name) not in (None, {})):
+            raise InputError(f"{name} does not apply to a {self.kind} cluster. Leave it out.")
+        adaptive = self.max_workers is not None
+        if self.workers is not None:
+            self.workers = checks.whole(
+                "workers", self.workers, least=not adaptive, most=_MOST_WORKERS
+            )
+        if adaptive:
+            least = max(self.workers or 0, 1)
+            self.max_workers = checks.whole(
+                "max_workers", self.max_workers, least=least, most=_MOST_WORKERS
+            )
+            self.workers = self.workers or 0
+        needed = {"local": None, "scheduler": "address"}.get(self.kind, "workers")
+        if needed and getattr(self, needed) is None:
+            raise InputError(f"{needed} is missing. A {self.kind} cluster needs it.")
+        if self.kind == "kubernetes":
+            for key in self.options:
+                checks.choice("option", key, ("image", "namespace", "context"))
+            if "image" not in self.options:
+                raise InputError("options.image is missing. Build one from deploy/Dockerfile.")
+        try:
+            if self.memory is not None and parse_bytes(self.memory) < 4e8:
+                raise ValueError
+        except (ValueError, TypeError):
+            raise InputError(
+                f'memory is {self.memory!r}. Give each worker\'s, from "400MB" up, such as "2GB".'
+            ) from None
+        self.wait_seconds = checks.positive(
+            "wait_seconds", wait if self.wait_seconds is None else self.wait_seconds
+        )
+
+    def size(self, cluster: Any) -> None:
+        """Scale a dask cluster, or let it adapt."""
+        if self.max_workers is None:
+            cluster.scale(self.workers)
+        else:
+            cluster.adapt(minimum=self.workers, maximum=self.max_workers)
+
+
+def extra(module: str, name: str) -> Any:
+    """Import what one of mcfarm's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'This needs {module}. Install it with pip install ".[{name}]" in mcfarm\'s folder.'
+        ) from None

@@ -1,0 +1,258 @@
+"""A zarr store of arrays by path, which workers fill and an interrupted run can finish.
+
+Chunks are uncompressed, and each holds all its paths even where the array ends inside it. So a
+chunk of the right size is done for good, and more paths only add chunks. zarr's metadata is
+written last: until then, no reader can open the store or see paths that are being added.
+"""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcfarm import files
+from mcfarm.errors import InputError, SimulationError
+from mcfarm.farm import blocks, runner
+
+FORMAT = 1
+_CLAIM, _METADATA = "mcfarm.json", "zarr.json"
+
+Fill = Callable[[range], Mapping[str, Any]]  # paths -> each variable's array, with the path last
+
+
+@dataclass(frozen=True)
+class Place:
+    """A folder or an fsspec URL."""
+
+    url: str
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, store: str | os.PathLike[str], options: Mapping[str, Any] | None) -> "Place":
+        """Make a folder's name absolute, since workers have working folders of their own."""
+        if not isinstance(store, str | os.PathLike) or not os.fspath(store):
+            raise InputError(f"store must be a folder or a URL, not {store!r}.")
+        url = os.fspath(store).removeprefix("file://")
+        return cls(
+            url.rstrip("/") if "://" in url else str(Path(url).expanduser().resolve()),
+            options or {},
+        )
+
+    def sizes(self) -> dict[str, int]:
+        """List every file but our drafts, by its name inside the store."""
+        system, root = self._system()
+        if not system.exists(root):
+            return {}
+        found = system.find(root, detail=True).items()
+        return {
+            name.removeprefix(root).lstrip("/"): about["size"]
+            for name, about in found
+            if files.DRAFT not in name and not name.endswith("/")
+        }
+
+    def content(self, name: str) -> bytes:
+        """Return a file's bytes."""
+        system, root = self._system()
+        return system.cat_file(f"{root}/{name}")
+
+    def read(self, name: str) -> Any:
+        """Return a JSON file's content, or None if there is none."""
+        try:
+            return json.loads(self.content(name))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+            return None
+
+    def put(self, name: str, data: bytes | memoryview, *, new: bool = False) -> None:
+        """Write a file whole or not at all. If it must be `new`, one that exists is kept."""
+        try:
+            if "://" not in self.url:
+                return files.put(Path(self.url, name), data, new=new)
+            system, root = self._system()
+            system.makedirs(f"{root}/{name}".rpartition("/")[0], exist_ok=True)
+            system.pipe_file(f"{root}/{name}", bytes(data), mode="create" if new else "overwrite")
+        except FileExistsError:
+            if not new:
+                raise
+
+    def open(self, chunks: Any) -> xr.Dataset:
+        """Open the arrays."""
+        options: Any = {"storage_options": dict(self.options)} if self.options else {}
+        return xr.open_zarr(self.url, chunks=chunks, **options)
+
+    def _system(self) -> tuple[Any, str]:
+        import fsspec
+
+        try:
+            system, root = fsspec.url_to_fs(self.url, **self.options)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"Cannot use {self.url}: {error}") from None
+        system.invalidate_cache()
+        return system, root
+
+
+@contextmanager
+def reaching(place: Place, mend: str, kind: type[Exception] = InputError) -> Iterator[None]:
+    """Name the store in any error of its file system, each of which has its own."""
+    try:
+        yield
+    except (InputError, SimulationError):
+        raise
+    except Exception as error:
+        reason = getattr(error, "strerror", None) or error
+        raise kind(f"Cannot use the store {place.url}: {reason}. {mend}") from None
+
+
+def claim(place: Place, about: dict[str, Any]) -> dict[str, Any]:
+    """Take an empty place, or return the claim on one that has the same `about["inputs"]`."""
+    with reaching(place, "Check its name, the free space and your right to write there."):
+        if place.read(_CLAIM) is None:
+            for name in list(place.sizes())[:1]:
+                raise InputError(
+                    f"{place.url} holds {name or 'a file'}, and is not a store of mcfarm's. Choose "
+                    "a new or empty folder."
+                )
+            place.put(_CLAIM, json.dumps({"format": FORMAT, **about}, indent=2).encode(), new=True)
+        found = claim_on(place)
+    differing = [key for key, x in about["inputs"].items() if found["inputs"].get(key) != x]
+    if differing:
+        raise InputError(
+            f"{place.url} holds scenarios of another {' and '.join(differing)}, and is never "
+            "overwritten. Choose another store, or remove that one yourself."
+        )
+    return found
+
+
+def claim_on(place: Place) -> dict[str, Any]:
+    """Return what a store says of itself from its start."""
+    with reaching(place, "Check its name and your right to read it."):
+        found = place.read(_CLAIM)
+    if not isinstance(found, dict) or not {"format", "inputs", "chunk_paths"} <= found.keys():
+        raise InputError(f"{place.url} is not a store of mcfarm's. Check its name.")
+    if found["format"] != FORMAT:
+        raise InputError(
+            f"{place.url} has format {found['format']!r}, but this mcfarm reads {FORMAT}. "
+            "Upgrade it."
+        )
+    return found
+
+
+def finished_paths(place: Place) -> int:
+    """Return how many paths the last finished run left; 0 if none has finished."""
+    with reaching(place, "Check your right to read it."):
+        return int((place.read(_METADATA) or {}).get("attributes", {}).get("paths", 0))
+
+
+def missing(place: Place, template: xr.Dataset, paths: int, size: int) -> list[range]:
+    """Return the blocks of which a chunk is absent or cut short."""
+    with reaching(place, "Check your right to read it."):
+        sizes = place.sizes()
+    chunks = [
+        (name, each.ndim, math.prod(each.shape[:-1]) * size * each.dtype.itemsize)
+        for name, each in template.variables.items()
+        if "path" in each.dims
+    ]
+    return [
+        range(first, first + size)
+        for first in range(0, paths, size)
+        if any(sizes.get(_key(name, ndim, first // size)) != n for name, ndim, n in chunks)
+    ]
+
+
+def samples(
+    place: Place, shapes: Mapping[str, Mapping[str, int]], dtype: str, size: int
+) -> dict[str, tuple[int, Any]]:
+    """Return the first path and the values of one chunk of each variable that has any."""
+    found: dict[str, tuple[int, Any]] = {}
+    kind = np.dtype(dtype).newbyteorder("<")
+    with reaching(place, "Check your right to read it."):
+        for key, length in place.sizes().items():
+            name, shape = key.split("/")[0], (*shapes.get(key.split("/")[0], {}).values(), size)
+            if (
+                name in shapes.keys() - found
+                and length == math.prod(shape) * kind.itemsize
+                and "/c/" in key
+            ):
+                values = np.frombuffer(place.content(key), kind).reshape(shape)
+                found[name] = size * int(key.rpartition("/")[2]), values
+    return found
+
+
+def write(
+    place: Place, template: xr.Dataset, fill: Fill, paths: int, found: Any, progress: bool | None
+) -> int:
+    """Compute the missing blocks, and then publish so many paths. Return how many were computed.
+
+    The template has the labels, the attributes and each variable with no paths.
+    """
+    size = found["chunk_paths"]
+    blocks.check_count(paths, size, "Ask for fewer paths, or give a new store a larger block_size.")
+    parts = missing(place, template, paths, size)
+    runner.each(_Writer(place, fill, found), parts, "Scenarios", progress)
+    if parts and missing(place, template, paths, size):
+        raise SimulationError(f"The workers' blocks are not in {place.url}. {_SHARED}")
+    if parts or finished_paths(place) != paths:
+        described = _metadata(template, max(paths, finished_paths(place)), size)
+        with reaching(place, _AGAIN, SimulationError):
+            for name in sorted(described, key=lambda name: name == _METADATA):
+                place.put(name, described[name].to_bytes())
+    return len(parts)
+
+
+_SHARED = "Use a folder that the client and all workers share, or a URL."
+_AGAIN = "The finished blocks are kept: mend that, and run the job again."
+
+
+@dataclass(frozen=True, eq=False)
+class _Writer:
+    place: Place
+    fill: Fill
+    claim: dict[str, Any]
+
+    def __call__(self, paths: range) -> None:
+        with reaching(self.place, _AGAIN, SimulationError):
+            if self.place.read(_CLAIM) != self.claim:
+                raise SimulationError(
+                    f"A worker does not see the store {self.place.url}. {_SHARED}"
+                )
+        arrays = {**self.fill(paths), "path": np.arange(paths.start, paths.stop)}
+        with reaching(self.place, _AGAIN, SimulationError):
+            for name, array in arrays.items():
+                data = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data.cast("B")
+                self.place.put(_key(name, array.ndim, paths.start // len(paths)), data)
+
+
+def _key(name: Any, ndim: int, block: int) -> str:
+    return f"{name}/c/{'0/' * (ndim - 1)}{block}"
+
+
+def _metadata(template: xr.Dataset, paths: int, size: int) -> dict[str, Any]:
+    """Have xarray and zarr write, to memory, all of the store but the chunks by path."""
+    import zarr
+
+    written: dict[str, Any] = {}
+    memory = zarr.storage.MemoryStore(written)
+    by_path = {name: each for name, each in template.variables.items() if "path" in each.dims}
+    encoding = {
+        name: {
+            "chunks": (*each.shape[:-1], size),
+            "compressors": None,
+            "fill_value": math.nan if each.dtype.kind == "f" else -1,
+        }
+        for name, each in by_path.items()
+    }
+    labelled = template.assign_attrs(format=FORMAT, paths=paths)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")  # is not yet in zarr's standard
+        labelled.to_zarr(memory, encoding=encoding, zarr_format=3, consolidated=False)
+        for name, each in by_path.items():
+            zarr.open_array(memory, path=str(name)).resize((*each.shape[:-1], paths))
+        zarr.consolidate_metadata(memory)
+    return written

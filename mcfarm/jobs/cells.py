@@ -1,0 +1,204 @@
+"""Reads numbers, dates and flags as people write them, and refuses to guess between readings."""
+
+import calendar
+import datetime
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, Self
+
+from mcfarm import checks
+from mcfarm.errors import InputError
+
+UNITS = {"": 0, "%": -2, "bp": -4, "bps": -4}
+_NUMBER = re.compile(
+    r"([+-]?)\s?[€$£¥]?\s?([+-]?)([\d.,' ]*\d[.,]?)(e[+-]?\d{1,3})?(-?)\s?(%|bps?|[€$£¥])?",
+    re.I | re.A,
+)
+# The digits under each decimal mark, with thousands in threes or as in India.
+_DIGITS = {
+    mark: re.compile(
+        rf"(\d*|[1-9]\d{{0,2}}(?P<s>[{other}' ])(\d{{3}}(?P=s))*\d{{3}}|[1-9]\d?(,\d\d)+,\d{{3}})"
+        rf"([{mark}]\d*)?",
+        re.A,
+    )
+    for mark, other in (".,", ",.")
+}
+_LOOKALIKES = str.maketrans("\u2212\u2013\u2019\xa0\u202f\u2009", "--'   ")
+_TIME_OF_DAY = re.compile(
+    r"[T ,]\s*\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s?([ap]m)?\s?(z|[+-]\d\d:?\d\d)?$", re.I
+)
+_THREE = re.compile(r"(\d{1,4})\s?([-/. ])\s?(\d{1,2})\s?\2\s?(\d{1,4})", re.A)
+_MONTHS = {
+    name: number
+    for number, names in enumerate(
+        (
+            "january januar janvier", "february februar février", "march märz mrz mars",
+            "april avril", "may mai", "june juni juin", "july juli juillet", "august août",
+            "september septembre", "october oktober octobre", "november novembre",
+            "december dezember décembre",
+        ),
+        start=1,
+    )
+    for name in names.split()
+}  # fmt: skip
+_EXCEL_DAYS = range(18_264, 91_677)  # 1950 to 2150
+_CENTURY_TURNS = 80  # 79 is 2079, and 80 is 1980
+_FLAGS = {
+    **dict.fromkeys(("true", "yes", "y", "t", "1", "wahr", "vrai"), True),
+    **dict.fromkeys(("false", "no", "n", "f", "0", "falsch", "faux"), False),
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a column writes what could be read two ways. None where nothing settles it."""
+
+    decimal: str | None = None  # "." or ","
+    date_order: str | None = None  # "dmy" or "mdy"
+    unit: str = ""  # from its header, as in "rate (%)"
+
+
+class Cell(str):
+    """A cell's text, with the style of its column."""
+
+    style = Style()
+
+    def part(self, text: str) -> Self:
+        """Return some text in the same style."""
+        made = type(self)(text)
+        made.style = self.style
+        return made
+
+
+class Exact(Cell):
+    """A number or a date that a workbook or a DataFrame held as one, in Python's spelling."""
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Return the decimal marks under which alone some of these numbers can be read."""
+    readings = (_readings(cell) for cell in set(cells) if "." in cell or "," in cell)
+    return {mark for each in readings if len(each) == 1 for mark in each}
+
+
+def date_orders(cells: Iterable[str]) -> set[str]:
+    """Return the orders of day and month under which alone some of these dates can be read."""
+    items = (x for cell in set(cells) for x in re.findall(r"\b\d\d?[-/]\d\d?[-/]\d+", cell))
+    readings = map(_dates, items)
+    return {order for each in readings if len(each) == 1 for order in each}
+
+
+def text(name: str, cell: Cell) -> str:
+    """Keep a cell as it is."""
+    return str(cell)
+
+
+def number(name: str, cell: Cell) -> float:
+    """Read 0.025, 0,025, 2.5%, 250bp, 1,250,000, 1 250 000 or (1250000)."""
+    readings = _readings(cell)
+    if not readings:
+        raise InputError(
+            f"{name}: cannot read {checks.brief(str(cell))} as a number. Write it like 1250000, "
+            "0.025, 2.5% or 25bp."
+        )
+    mark = "." if isinstance(cell, Exact) else cell.style.decimal
+    if len(set(readings.values())) > 1 and mark is None:
+        low, high = (f"{x.normalize():f}" for x, _ in sorted(readings.values()))
+        raise InputError(
+            f"{name}: {cell} may mean {low} or {high}, and no other cell settles it. Write "
+            f'{low}0 or {high}, or set decimal = "." or "," under [tables].'
+        )
+    value, unit = readings.get(mark or "") or next(iter(readings.values()))
+    return checks.number(name, float(value.scaleb(UNITS[unit or cell.style.unit])))
+
+
+def rate(name: str, cell: Cell) -> float:
+    """Read a number that cannot be 100% or more, so that one without its unit is caught."""
+    value = number(name, cell)
+    if abs(value) >= 1:
+        raise InputError(
+            f"{name} is {value:g}. Rates are decimals unless they have a unit: write {value:g}%, "
+            f'{value:g}bp or {value / 100:g}, or head the column "{name} (%)".'
+        )
+    return value
+
+
+def flag(name: str, cell: Cell) -> bool:
+    """Read true or false, yes or no, or 1 or 0."""
+    if cell.lower() not in _FLAGS:
+        checks.choice(name, str(cell), ("true", "false", "yes", "no"))
+    return _FLAGS[cell.lower()]
+
+
+def is_flag(cell: str) -> bool:
+    """Tell whether `flag` can read a cell."""
+    return cell.lower() in _FLAGS
+
+
+def date(name: str, cell: Cell) -> datetime.date:
+    """Read 2027-04-03, 20270403, 3-Apr-27, April 3, 2027, 03.04.2027, 03/04/2027 or 46480."""
+    readings, order = _dates(cell), cell.style.date_order
+    if order and readings and not readings.keys() & {order, ""}:
+        raise InputError(
+            f"{name}: {cell} is not a date in the order {order!r}. Correct it, or date_order."
+        )
+    if len(set(readings.values())) > 1 and order is None:
+        raise InputError(
+            f"{name}: {cell} may mean {readings['dmy']} or {readings['mdy']}, and no other cell "
+            'settles it. Write one of those, or set date_order = "dmy" or "mdy" under [tables].'
+        )
+    if not readings:
+        raise InputError(f"{name}: cannot read {str(cell)!r} as a date. Write dates as 2026-01-15.")
+    return readings.get(order or "") or next(iter(readings.values()))
+
+
+def _readings(cell: str) -> dict[str, tuple[Decimal, str]]:
+    """Return the value and the unit under each decimal mark that can read a cell."""
+    cell = cell.translate(_LOOKALIKES)
+    found = _NUMBER.fullmatch(f"-{cell[1:-1].strip()}" if cell[:1] + cell[-1:] == "()" else cell)
+    if not found or len(signs := found[1] + found[2] + found[5]) > 1:
+        return {}
+    unit = (found[6] or "").lower() if (found[6] or "").lower() in UNITS else ""
+    digits, readings = found[3], {}
+    for mark, pattern in _DIGITS.items():
+        # No one groups the thousands of a percentage, or of a number with an exponent.
+        if pattern.fullmatch(digits):
+            plain = re.sub(rf"[^\d{mark}]", "", digits)
+            if plain == digits or not (unit == "%" or found[4]):
+                readings[mark] = Decimal(signs + plain.replace(",", ".") + (found[4] or "")), unit
+    return readings
+
+
+def _dates(cell: str) -> dict[str, datetime.date]:
+    """Return the date under "dmy" and "mdy" where they can read it, or under "" if it is clear."""
+    cell = _TIME_OF_DAY.sub("", cell.translate(_LOOKALIKES)).strip(" ,")
+    options: dict[str, Any] = {}
+    if found := _THREE.fullmatch(cell):
+        first, mark, second, third = found.groups()
+        if len(first) == 4 or mark == ".":  # with dots, the day always comes first
+            options[""] = (first, second, third)[:: 1 if len(first) == 4 else -1]
+        else:
+            options = {"dmy": (third, second, first), "mdy": (third, first, second)}
+    elif re.fullmatch(r"\d{8}", cell, re.A):
+        options[""] = cell[:4], cell[4:6], cell[6:]
+    elif re.fullmatch(r"\d{5}([.,]\d+)?", cell, re.A) and int(cell[:5]) in _EXCEL_DAYS:
+        return {"": datetime.date(1899, 12, 30) + datetime.timedelta(int(cell[:5]))}
+    else:
+        words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", cell.lower()))
+        words = [
+            x for x in words if not any(day.lower().startswith(x) for day in calendar.day_name)
+        ]
+        months = {n for name, n in _MONTHS.items() for x in words if x[2:] and name.startswith(x)}
+        numbers = re.findall(r"\d+", cell, re.A)
+        if (len(words), len(months), len(numbers)) == (1, 1, 2):
+            day, year = numbers[:: -1 if len(numbers[0]) == 4 else 1]
+            options[""] = year, months.pop(), day
+    readings = {}
+    for order, (year, month, day) in options.items():
+        century = 0 if len(year) == 4 else 2000 if int(year) < _CENTURY_TURNS else 1900
+        with suppress(ValueError, OverflowError):
+            if len(year) in (2, 4):
+                readings[order] = datetime.date(century + int(year), int(month), int(day))
+    return readings

@@ -1,0 +1,123 @@
+"""Reprs, progress bars, pictures and the report."""
+
+import io
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from books import TRADES
+from matplotlib.figure import Figure
+from support import KINKED, MODELS, TENOR, edit, hull_white, lmm, no_tasks, printed
+
+import mcfarm as mc
+from mcfarm.farm import progress
+
+NASTY = "<b>$\\frac{$ & co"
+SIMULATION = mc.Simulation(hull_white(), [1, 2, 3], paths=512, tenor=TENOR)
+SWAPTION = mc.Swaption(expiry=2, end=4, strike=0.03)
+BOOK = {NASTY: mc.NettingSet({NASTY: SWAPTION}, credit=mc.Credit(hazard_rate=0.02, recovery=0.4))}
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.savefig(io.BytesIO())  # which fails if a name is read as mathematics
+
+
+@pytest.mark.parametrize(
+    "value", [*MODELS.values(), KINKED, SIMULATION, *BOOK.values(), TRADES["swap"]]
+)
+def test_reprs_are_short_and_compute_nothing(value):
+    with no_tasks():
+        text, page = repr(value), Page(value._repr_html_())
+    assert (text.startswith(type(value).__name__), len(text) < 700) == (True, True)
+    assert page.text.startswith(type(value).__name__)
+    assert "b" not in dict(page.tags)
+
+
+def test_a_repr_leaves_out_defaults_and_the_middle_of_long_arrays():
+    assert repr(SWAPTION) == "Swaption(end=4, strike=0.03, expiry=2)"
+    assert "tenor=[0, 0.5, <8 more>, 5]" in repr(lmm())
+
+
+@pytest.mark.parametrize(
+    ("terminal", "quiet", "shown"), [(True, 0, True), (True, 99, False), (False, 0, False)]
+)
+def test_only_long_calls_in_a_terminal_show_progress(monkeypatch, capsys, terminal, quiet, shown):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", quiet)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    mc.price(SIMULATION, SWAPTION)
+    assert ("Pricing" in capsys.readouterr().err) == shown
+
+
+def test_a_fan_has_the_median(ax):
+    rates = SIMULATION.dataset().short_rate
+    mc.plot.fan(rates, ax=ax)
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), rates.compute().median("path"))
+    with pytest.raises(mc.InputError, match="Select all but"):
+        mc.plot.fan(SIMULATION.dataset().forward)
+
+
+def test_a_curves_picture_has_its_zero_rates(ax):
+    times, rates = mc.plot.curves({NASTY: KINKED}, ax=ax).lines[0].get_data()
+    np.testing.assert_allclose(np.exp(-rates * times), KINKED.discount(times))
+
+
+def test_an_exposures_picture_has_its_profiles_and_bands(ax):
+    result = mc.xva(SIMULATION.replace(times=[1, 2, 3, 4]), BOOK)
+    mc.plot.exposure(result, ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), result.epe[0])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == result.pfe.max()
+
+
+def test_convergence_ends_at_the_price(ax):
+    paths, values = mc.plot.convergence(SIMULATION, SWAPTION, ax=ax).lines[0].get_data()
+    assert (list(paths), values[-1]) == ([128, 256, 512], mc.price(SIMULATION, SWAPTION).value)
+
+
+def test_residuals_are_a_heat_map_unless_quotes_share_a_cell(ax):
+    quotes = [mc.SwaptionQuote(e, t, normal_vol=0.01) for e, t in ((2, 1), (1, 1), (1, 3))]
+    result = mc.residuals(hull_white(), quotes)
+    grid = mc.plot.residuals(result, ax=ax).images[0].get_array()
+    assert [grid[1, 0], grid[0, 0], grid[0, 1]] == result.residual_bp.values.tolist()
+    result = mc.residuals(hull_white(), [*quotes, quotes[0].replace(offset=0.01)])
+    assert [x.get_width() for x in mc.plot.residuals(result, ax=ax).patches] == list(
+        result.residual_bp
+    )
+
+
+def test_a_ladder_has_a_bar_for_each_bucket_that_matters(ax):
+    risk = mc.sensitivities(SIMULATION.replace(times=[1, 4]), BOOK)
+    deltas = risk.cva_risk.sel(kind="delta").values[0]
+    assert [x.get_width() for x in mc.plot.ladder(risk, ax=ax).patches] == list(deltas[deltas != 0])
+
+
+def test_the_report_stands_alone_and_names_stay_text(starter, tmp_path):
+    for file in ("trades.csv", "netting_sets.csv"):
+        edit(starter.parent / file, "BANK", NASTY)
+    edit(starter.parent / "trades.csv", "S1,", "=1+1,")
+    result = printed("run", starter, "--out", tmp_path / "out")
+    page = Page((tmp_path / "out" / "report.html").read_text())
+    assert all(
+        x in page.text for x in (NASTY, "=1+1", f"{result['netting_sets'][NASTY]['cva']:,.0f}")
+    )
+    assert not dict(page.tags).keys() & {"b", "script", "link", "a"}
+    assert [x["src"][:22] for tag, x in page.tags if "src" in x] == ["data:image/png;base64,"] * 3
+    results = mc.read_job(starter).run()
+    assert (NASTY in repr(results), NASTY in Page(results._repr_html_()).text) == (True, True)
