@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import settings
+from processes import Processes
 from support import command, edit
 
 import mcfarm as mc
@@ -21,3 +22,10 @@ def starter(tmp_path):
     assert command("init", tmp_path / "job").exit_code == 0
     edit(tmp_path / "job" / "job.toml", "8192", "512")
     return tmp_path / "job" / "job.toml"
+
+
+@pytest.fixture
+def ours(tmp_path):
+    """Starts real processes, and ends them after the test."""
+    with Processes(tmp_path) as processes:
+        yield processes

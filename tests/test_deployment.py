@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 import yaml
 from fake_kubectl import launch
-from processes import BIN, QUIET, Processes, finished, free_port, listening, result_of, until
+from processes import BIN, QUIET, finished, free_port, listening, result_of, until
 from support import CASES, ROOT, printed
 
 pytestmark = pytest.mark.slow
@@ -27,12 +27,6 @@ RUN = ("run", CASES / "swap" / "job.toml", "--paths", 20_000, "--block-size", 10
 @pytest.fixture(scope="module")
 def expected():
     return printed(*RUN)["netting_sets"]
-
-
-@pytest.fixture
-def ours(tmp_path):
-    with Processes(tmp_path) as processes:
-        yield processes
 
 
 def on_cluster(ours, table, *options, **more):
@@ -232,7 +226,8 @@ PartitionName=batch Nodes=ALL Default=YES State=UP
 
 
 def test_a_job_through_slurm(ours, slurm, expected):
-    table = f'kind = "slurm"\nworkers = 2\n[cluster.options]\ninterface = "lo"\nshared_temp_directory = "{ours.folder}/keys"\n'
+    table = 'kind = "slurm"\nworkers = 2\n[cluster.options]\ninterface = "lo"\n'
+    table += f'shared_temp_directory = "{ours.folder}/keys"\n'
     assert result_of(on_cluster(ours, table, env=slurm))["netting_sets"] == expected
     assert any("tls://127.0.0.1" in x.read_text() for x in ours.folder.glob("slurm-*.out"))
     until(lambda: not ours.run("squeue", "--noheader", env=slurm).out.read_text(), 60)

@@ -8,7 +8,7 @@ import signal
 import pytest
 import xarray as xr
 from distributed import Client
-from processes import Processes, alive, family, finished, free_port, kill, result_of, until
+from processes import alive, family, finished, free_port, kill, result_of, until
 from support import CASES, ROOT, printed
 
 import mcfarm as mc
@@ -23,12 +23,6 @@ CUBE = ("scenarios", JOB, "--paths", 400_000, "--block-size", 512, "--variables"
 @pytest.fixture(scope="module")
 def expected():
     return printed(*RUN)
-
-
-@pytest.fixture
-def ours(tmp_path):
-    with Processes(tmp_path) as processes:
-        yield processes
 
 
 class Run:
@@ -106,6 +100,9 @@ def test_ctrl_c_closes_the_cluster_that_we_started(ours, request, stop):
     until(lambda: not alive(members), 20)
 
 
+task_count = lambda dask_scheduler: len(dask_scheduler.tasks)  # noqa: E731  # pickled by value
+
+
 def test_ctrl_c_cancels_our_tasks_on_someone_elses_cluster(ours, request):
     ours.scheduler(), ours.worker()
     job = Run(ours, request)
@@ -114,9 +111,7 @@ def test_ctrl_c_cancels_our_tasks_on_someone_elses_cluster(ours, request):
     client.send_signal(signal.SIGINT)
     finished(client, 130)
     with Client(scheduler_file=str(ours.file)) as other:
-        until(
-            lambda: not other.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)), 20
-        )
+        until(lambda: not other.run_on_scheduler(task_count), 20)
         assert other.submit(abs, -1).result() == 1
 
 
@@ -128,7 +123,8 @@ def test_no_worker_and_other_code_give_clear_errors(ours):
     scheduler = ours.scheduler()
     assert "no worker for 2 s" in ours.run(*command, "--wait", 2, code=1).err.read_text()
     client = ours.start(*command)
-    until(lambda: scheduler.err.read_text().count("Receive client connection") == 2)
+    with Client(scheduler_file=str(ours.file)) as other_client:
+        until(lambda: other_client.run_on_scheduler(task_count))
     ours.worker(env=other)
     assert "A worker has mcfarm 0.1.0+" in finished(client, 1).err.read_text()
     assert "The worker at tcp://127.0.0.1" in ours.run(*command, code=1).err.read_text()
@@ -165,7 +161,7 @@ def test_a_store_on_s3(ours):
     server = ours.start("moto_server", "--host", "127.0.0.1", "--port", port)
     until(lambda: "Running on" in server.err.read_text())
     options = {"key": "test", "secret": "not-a-secret", "endpoint_url": f"http://127.0.0.1:{port}"}
-    options["client_kwargs"] = {"region_name": "us-east-1"}
+    options["client_kwargs"] = {"region_name": "eu-west-1"}
     bucket = s3fs.S3FileSystem(**options)
     bucket.mkdir("bucket")
     bucket.pipe_file("bucket/theirs/file", b"x")

@@ -76,7 +76,8 @@ class Place:
             if "://" not in self.url:
                 return files.put(Path(self.url, name), data, new=new)
             system, root = self._system()
-            system.makedirs(f"{root}/{name}".rpartition("/")[0], exist_ok=True)
+            if not system.async_impl:  # object stores have no folders, and would make a bucket
+                system.makedirs(f"{root}/{name}".rpartition("/")[0], exist_ok=True)
             system.pipe_file(f"{root}/{name}", bytes(data), mode="create" if new else "overwrite")
         except FileExistsError:
             if not new:

@@ -109,7 +109,7 @@ class Parameters:
         return values
 
     def starting_points(self) -> list[Self]:
-        """Return the same choice from each of the model's starts that the fixed parameters allow."""
+        """Return the same choice from each start that the fixed parameters allow."""
         first, *others = self.model.starting_points()
         points = [replace(self, model=first)]
         for other in others:

@@ -1,6 +1,7 @@
 """One call for every kind of cluster. None of them is open to a network without TLS."""
 
 import json
+import logging
 import shutil
 import subprocess
 import tempfile
@@ -55,6 +56,8 @@ def cluster(
         options: For LocalCluster, SLURMCluster or the gateway. For Kubernetes: image, namespace
             and context.
     """
+    import distributed  # noqa: F401  # or undoing our settings would remove its defaults too
+
     sizes = workers, max_workers
     settings = Settings(kind, *sizes, address, memory, tls, wait_seconds, dict(options or {}))
     configuration = {
@@ -62,7 +65,11 @@ def cluster(
         "distributed.scheduler.allowed-failures": _DEATHS,
     }
     with dask.config.set(configuration), ExitStack() as stack:
-        yield stack.enter_context(_STARTERS[kind](settings, stack))
+        stack.callback(logging.disable, logging.root.manager.disable)
+        try:
+            yield stack.enter_context(_STARTERS[kind](settings, stack))
+        finally:
+            logging.disable()  # while it closes, dask logs each task and connection that it drops
 
 
 def local_cluster(
@@ -82,6 +89,9 @@ def _local(settings: Settings, stack: ExitStack) -> "Client":
         "dashboard_address": _LOOPBACK,
         "worker_dashboard_address": _LOOPBACK,
         "host": "127.0.0.1",
+        "silence_logs": logging.ERROR,
+        # Ctrl-C reaches every process of a terminal or a notebook. The client alone acts on it.
+        "preload": ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
     }
     started = stack.enter_context(_built(LocalCluster, options | settings.options))
     if settings.max_workers is not None:
@@ -190,7 +200,7 @@ def _kubernetes(settings: Settings, stack: ExitStack) -> "Client":
 def _gateway(settings: Settings, stack: ExitStack) -> "Client":
     gateway, options = extra("dask_gateway", "gateway"), settings.options
     try:
-        server = stack.enter_context(gateway.Gateway(settings.address))
+        server = gateway.Gateway(settings.address)  # it closes itself, and cannot do so twice
         started = stack.enter_context(server.new_cluster(**options))
     except Exception as error:  # the client passes on those of aiohttp and of the server
         raise SimulationError(
