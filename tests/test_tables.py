@@ -70,6 +70,8 @@ WAYS = {
     "title and empty rows": "Swaps, at close\n\n,,\n"
     + saved().replace("\n", "\n,,,\n")
     + "# end\n",
+    "units and totals": saved(fixed_rate=[2.5, -0.125]).replace("\n", "\n,,,,,,EUR,%\n", 1)
+    + "Total,,,,,,12750000.5",
     "spaces": saved().replace(",", " , "),
     "quotes and spaces": CLEAN.to_csv(index=False, quoting=csv.QUOTE_ALL).replace(",", " , "),
     "headers": CLEAN.iloc[:, ::-1]
@@ -155,6 +157,7 @@ def test_what_is_ambiguous_is_refused_until_it_is_settled(tmp_path, content, mes
         (saved(fixed_rate=[2.5, 0.5]), r"row 2: fixed_rate is 2.5.*write 2.5%, 2.5bp or 0.025"),
         (saved(start=["03/04/2027", "16/03/2026"], end=["04/13/2055", "2031-03-16"]), "may mean"),
         (saved(notional=["1,23,4", "1.2.3"]), "(?s)2 problems.*'1,23,4'.*'1.2.3'"),
+        (saved(";", notional=["250.000", "1"], fixed_rate="2.5%"), "250.000 may mean"),
         (saved(spread="#N/A"), "spread: cannot read"),
         (saved(fixed_day_count="ACT/ACT"), "Did you mean 'ACT/ACT I"),
         (saved(lookback=2), "Unknown column 'lookback'.*ignore_columns"),

@@ -108,7 +108,7 @@ def number(name: str, cell: Cell) -> float:
         low, high = (f"{x.normalize():f}" for x, _ in sorted(readings.values()))
         raise InputError(
             f"{name}: {cell} may mean {low} or {high}, and no other cell settles it. Write "
-            f'{low}0 or {high}, or set decimal = "." or "," under [tables].'
+            f'{cell}0 or {high}, or set decimal = "." or "," under [tables].'
         )
     value, unit = readings.get(mark or "") or next(iter(readings.values()))
     return checks.number(name, float(value.scaleb(UNITS[unit or cell.style.unit])))

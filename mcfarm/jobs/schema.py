@@ -22,6 +22,7 @@ from mcfarm.errors import InputError
 from mcfarm.jobs.problems import Problems, located
 
 FORMAT = 1
+_CHOICES = ("kind", "method", "sampler", "measure", "dynamics", "scheme", "dtype", "date_order")
 
 
 class Section(BaseModel):
@@ -292,13 +293,14 @@ def parse(content: str, file: str, problems: Problems) -> JobFile:
     """Read a job file's text. Note every key that is wrong, and leave out its section."""
     with located(file):
         try:
-            given = tomllib.loads(content.replace("\r\n", "\n").replace("\r", "\n"))
+            given = tomllib.loads(re.sub(r"\r\n?", "\n", content).replace("\xa0", " "))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"This is not valid TOML: {error}.{_hint(content)}") from None
         if given.get("format", FORMAT) != FORMAT:
             raise InputError(
                 f"format is {given['format']!r}, but this mcfarm reads {FORMAT}. Upgrade it."
             )
+    _lower_choices(given)
     if isinstance(model := given.get("model"), dict) and "file" in model:
         model.setdefault("kind", "saved")
     if model is None:
@@ -322,6 +324,14 @@ def flat(given: Mapping[str, Any]) -> dict[str, Any]:
         inner = flat(value) if isinstance(value, dict) else {"": value}
         named |= {f"{key}.{name}".rstrip("."): x for name, x in inner.items()}
     return named
+
+
+def _lower_choices(table: dict[str, Any]) -> None:
+    for key, value in table.items():
+        if isinstance(value, dict) and key != "options":
+            _lower_choices(value)
+        elif key in _CHOICES and isinstance(value, str):
+            table[key] = value.lower()
 
 
 def _hint(content: str) -> str:

@@ -46,7 +46,7 @@ class Sheet(NamedTuple):
 def decoded(data: bytes, encoding: str | None, name: object) -> str:
     """Decode by a byte-order mark, as UTF-16 or UTF-8, or else in a Windows code page."""
     marked = next((marked for mark, marked in _MARKS if data.startswith(mark)), None)
-    if marked is None and b"\0" in data[:64]:
+    if marked is None and 4 * data[:64].count(0) > len(data[:64]):
         marked = "utf-16-le" if data[1:64:2].count(0) > data[:64:2].count(0) else "utf-16-be"
     for attempt in (marked,) if marked else ("utf-8", encoding or "cp1252"):
         try:

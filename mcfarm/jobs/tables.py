@@ -106,6 +106,14 @@ class Folder:
         scores = [header.score(row) for _, row in sheet.rows[: sheets.HEADER_ROWS]]
         (line, titles), *body = sheet.rows[scores.index(max(scores)) :]
         body = [(n, row) for n, row in body if row != titles and not _is_comment(row)]
+        if body and _is_total(body[-1][1]):
+            body.pop()
+        if body and _has_units(body[0][1]):
+            units = [cell.strip("()[]").lower() for cell in body.pop(0)[1]] + [""] * len(titles)
+            pairs = zip(titles, units, strict=False)
+            titles = [
+                Cell(f"{x} {unit}") if unit and unit in cells.UNITS else x for x, unit in pairs
+            ]
         with located(f"{name}, row {line}"):
             columns = header.columns(titles, [row[0] for _, row in body])
         parsers = {column: parsers.get(column, cells.number) for column, _ in columns if column}
@@ -114,11 +122,13 @@ class Folder:
             n: [row[n] for _, row in body if n < len(row) and type(row[n]) is Cell] for n in read
         }
         marks = {n: cells.decimal_marks(each) for n, each in written.items()}
+        # Percentages are often typed as text, so their point says nothing of other columns.
+        anywhere = cells.decimal_marks(
+            x for each in written.values() for x in each if "," in x or x[-1:].isdigit()
+        )
         orders = set().union(*map(cells.date_orders, written.values()))
         for n in read:
-            mark = self.decimal or _only(
-                marks[n] or set().union(*marks.values()) or {sheet.decimal}
-            )
+            mark = self.decimal or _only(marks[n] or anywhere or {sheet.decimal})
             style = Style(mark, self.date_order or _only(orders), columns[n][1])
             for _, row in body:
                 if n < len(row):
@@ -221,6 +231,17 @@ def _only(options: set[Any]) -> Any:
 
 def _is_comment(row: list[Cell]) -> bool:
     return row[0].startswith("# ") or (len(row) == 1 and row[0].startswith("#"))
+
+
+def _is_total(row: list[Cell]) -> bool:
+    first, *rest = filter(None, row)
+    named = re.fullmatch(r"(grand )?(total|sum|summe):?", first, re.I)
+    return bool(named) and not any(re.search(r"[^\W\d]{3}|%", cell) for cell in rest)
+
+
+def _has_units(row: list[Cell]) -> bool:
+    """Tell a row of units under the header. Every row of data has a digit."""
+    return not any(map(str.isdigit, "".join(row))) and (not row[0] or row[0][0] in "([%")
 
 
 def _counts(column: list[Cell]) -> bool:

@@ -9,7 +9,20 @@ from mcfarm.kernels.lanes import Lanes, every, fma, polynomial, reinterpret, whe
 _LOG2_HEAD = float.fromhex("0x1.62e42fep-1")
 _LOG2_REST = 1.8206359985041462e-09
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
-_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(14))
+# mpmath.chebyfit of (exp(x) - 1 - x) / x^2 on [-0.3466, 0.3466]. It leaves exp within 2e-17.
+_EXP_FIT = (
+    0.5000000000000001,
+    0.16666666666666669,
+    0.041666666666624136,
+    0.008333333333330063,
+    0.001388888891720967,
+    0.00019841269863050506,
+    2.4801521302241082e-05,
+    2.7557268464831627e-06,
+    2.7620085455018414e-07,
+    2.510038319586702e-08,
+)
+_EXP_EVEN, _EXP_ODD = _EXP_FIT[::2], _EXP_FIT[1::2]
 _LOG_SERIES = tuple(2 / n for n in range(3, 23, 2))
 _TWO_52_BITS = (1023 + 52) << 52
 
@@ -21,14 +34,25 @@ def to_real(integers: Lanes) -> Lanes:
 
 
 @inline
+def _exp_near_zero(x: Lanes) -> Lanes:
+    square = x * x  # even and odd powers apart: two short chains run side by side
+    rest = fma(x, polynomial(square, _EXP_ODD), polynomial(square, _EXP_EVEN))
+    return fma(square, rest, x) + 1.0
+
+
+@inline
 def exp(x: Lanes) -> Lanes:
     """Return exp(x) = 2^k exp(x - k log 2), for the integer k nearest to x / log 2."""
     if every(x * x < 0.12):  # k = 0, so the general case would give the same bits
-        return polynomial(x, _EXP_SERIES)
-    x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
+        return _exp_near_zero(x)
+    ordinary = every(x * x < 700.0**2)
+    if not ordinary:
+        x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
     rounded = fma(x, 1 / math.log(2.0), _ROUNDER)
     k = rounded - _ROUNDER
-    series = polynomial(fma(k, -_LOG2_REST, fma(k, -_LOG2_HEAD, x)), _EXP_SERIES)
+    series = _exp_near_zero(fma(k, -_LOG2_REST, fma(k, -_LOG2_HEAD, x)))
+    if ordinary:
+        return reinterpret(reinterpret(series) + (reinterpret(rounded) << 52))
     # 2^k comes as two factors, so that overflow and subnormal results round as they should.
     exponents = reinterpret(rounded) + 2 * 1023
     half = exponents >> 1

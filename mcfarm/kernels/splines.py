@@ -1,7 +1,7 @@
 """Rows of cubic splines f(u) + g(u) w on even knots, continued linearly past their ends."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -66,24 +66,31 @@ def _basis(position: float, intervals: int) -> tuple[int, tuple[float, float, fl
         return intervals - 1, (0.0, 1 / 6 - past / 2, 2 / 3, 1 / 6 + past / 2)
     first = int(position)
     s, r = position - first, first + 1 - position
-    return first, (r**3 / 6, 2 / 3 - s * s * (1 - s / 2), 2 / 3 - r * r * (1 - r / 2), s**3 / 6)
+    inner = 2 / 3 - s * s * (1 - s / 2), 2 / 3 - r * r * (1 - r / 2)
+    return first, (r**3 * (1 / 6), inner[0], inner[1], s**3 * (1 / 6))
 
 
 @kernel
 def _evaluate(
     lows: Vector, steps: Vector, coefficients: Cube, u: Matrix, w: Matrix, out: OutMatrix
 ) -> None:
+    intervals, sloped = coefficients.shape[1] - 3, coefficients.shape[2] > 1
     for row in range(len(lows)):
+        own, low, scale = coefficients[row], lows[row], 1 / steps[row]
         for path in range(u.shape[1]):
-            first, basis = _basis(
-                (u[row, path] - lows[row]) / steps[row], coefficients.shape[1] - 3
-            )
-            f = g = 0.0
-            for k in range(4):
-                f += basis[k] * coefficients[row, first + k, 0]
-                if coefficients.shape[2] > 1:
-                    g += basis[k] * coefficients[row, first + k, 1]
-            out[row, path] = max(f + g * w[row, path], 0.0)
+            first, basis = _basis((u[row, path] - low) * scale, intervals)
+            value = _weighed(own, first, 0, basis)
+            if sloped:
+                value += _weighed(own, first, 1, basis) * w[row, path]
+            out[row, path] = max(value, 0.0)
+
+
+@inline
+def _weighed(coefficients: Matrix, first: int, column: int, basis: Any) -> float:
+    near = coefficients[first:]
+    return (basis[0] * near[0, column] + basis[1] * near[1, column]) + (
+        basis[2] * near[2, column] + basis[3] * near[3, column]
+    )
 
 
 @kernel

@@ -3,6 +3,7 @@
 import functools
 from collections import deque
 from dataclasses import dataclass
+from importlib import resources
 from itertools import pairwise
 from typing import Self
 
@@ -75,10 +76,24 @@ def _bridge(grid: Vector, factors: int) -> tuple[list[int], list[Assignment]]:
 
 @functools.lru_cache(maxsize=4)
 def _directions(dimensions: int) -> IntMatrix:
-    from scipy.stats import qmc  # slow to import, and workers do not need it
+    """Extend Joe and Kuo's initial numbers by their polynomials' recurrences.
 
-    # SciPy holds Joe and Kuo's numbers but reaches point n only in n steps, so read them here.
-    table = qmc.Sobol(dimensions, scramble=False, bits=_BITS)._sv.astype(np.int64)
+    They come from SciPy's data file, because its Sobol class reaches point n only in n steps, and
+    importing it takes longer than a small job.
+    """
+    with (resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz").open("rb") as file:
+        stored = np.load(file)
+        polynomials, initial = (stored[x][:dimensions].astype(np.int64) for x in ("poly", "vinit"))
+    degrees, rows = np.frexp(polynomials)[1] - 1, np.arange(dimensions)
+    numbers = np.ones((dimensions, _BITS), np.int64)
+    numbers[1:, : initial.shape[1]] = initial[1:]
+    for bit in range(1, _BITS):
+        new = numbers[rows, np.maximum(bit - degrees, 0)]
+        for back in range(1, min(bit, degrees.max(initial=0)) + 1):
+            used = (back <= degrees) * (polynomials >> np.maximum(degrees - back, 0) & 1)
+            new ^= used * (numbers[:, bit - back] << back)
+        numbers[:, bit] = np.where((degrees > 0) & (bit >= degrees), new, numbers[:, bit])
+    table = numbers << np.arange(_BITS)[::-1]
     return np.ascontiguousarray(sum((table >> b & 1) << _BITS - 1 - b for b in range(_BITS)))
 
 

@@ -3,7 +3,9 @@
 import numpy as np
 
 from mcfarm import clock
-from mcfarm.kernels.jit import Vector
+from mcfarm.kernels.elementary import exp
+from mcfarm.kernels.jit import Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.lanes import LANES, fma, load, spread, store
 from mcfarm.kernels.splines import Splines
 from mcfarm.market.curve import Curve
 from mcfarm.market.observables import Choices
@@ -12,6 +14,7 @@ from mcfarm.models.hull_white.process import Process
 _FINE = np.linspace(-9, 9, 4097)  # in standard deviations of x
 _KNOTS = np.linspace(-6.5, 6.5, 649)  # three of them lie past each end of the spline
 _SMALLEST_DEVIATION = 1e-12
+_DAMPED = 90.0  # a wave with a larger variance x frequency^2 keeps less than 1e-19 of itself
 
 
 def continuation(process: Process, curve: Curve, choices: Choices, times: Vector) -> Splines:
@@ -24,7 +27,12 @@ def continuation(process: Process, curve: Curve, choices: Choices, times: Vector
     for k in reversed(range(following.min(), len(dates))):
         x = _FINE * _deviation(process, dates[k])
         maturities, amounts = choices.values.portfolio(k)
-        gain = (amounts * process.bonds(curve, dates[k], maturities, x[:, None])).sum(axis=1)
+        at_zero = amounts * process.bonds(curve, dates[k], maturities, np.zeros(1))
+        sums = np.empty((1, len(x) + LANES))
+        _portfolio(
+            at_zero, process.duration(dates[k], maturities), np.pad(x, (0, LANES))[None], sums
+        )
+        gain = sums[0, : len(x)]
         if choices.binary is not None:
             # The share of each cell in which it pays, so that the jump costs no order of accuracy.
             share = np.clip(0.5 + gain / (np.abs(np.gradient(gain)) + 1e-300), 0, 1)
@@ -35,6 +43,16 @@ def continuation(process: Process, curve: Curve, choices: Choices, times: Vector
         rows = following == k
         values[rows] = later.at(times[rows], deviations[rows, None] * _KNOTS)
     return Splines.through(deviations * _KNOTS[3], deviations * (_KNOTS[1] - _KNOTS[0]), values)
+
+
+@kernel
+def _portfolio(values: Vector, durations: Vector, x: Matrix, out: OutMatrix) -> None:
+    """Sum value exp(-duration x) over the bonds, on all the whole lanes of x[0]."""
+    for column in range(0, x.shape[1] - LANES + 1, LANES):
+        total = spread(0.0)
+        for bond in range(len(values)):
+            total = fma(values[bond], exp(load(x, 0, column) * -durations[bond]), total)
+        store(out, 0, column, total)
 
 
 def _deviation(process: Process, times: Vector) -> Vector:
@@ -52,8 +70,12 @@ class _Expectation:
 
     def at(self, times: Vector, x: Vector) -> Vector:
         """Return [time, point]. Under the date's measure, x moves to N(decay x - xy, xx)."""
+        if not len(times):
+            return x
         step = self.process.transition(times[:, None], self.date)
-        smoothed = np.fft.irfft(self.spectrum * np.exp(-step.xx * self.waves**2 / 2))
+        kept = step.xx.min() * self.waves**2 < _DAMPED
+        damped = self.spectrum[kept] * np.exp(-step.xx * self.waves[kept] ** 2 / 2)
+        smoothed = np.fft.irfft(damped, 2 * (len(self.x) - 1))
         means = [
             np.interp(centre, self.x, row[: len(self.x)])
             for centre, row in zip(step.decay * x - step.xy, smoothed, strict=True)

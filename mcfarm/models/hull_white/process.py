@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from mcfarm import checks, clock
 from mcfarm.errors import InputError
-from mcfarm.kernels.jit import Cube, Vector
+from mcfarm.kernels.jit import Cube, OutMatrix, Vector, kernel
 from mcfarm.market.curve import Curve
 from mcfarm.market.piecewise import pieces
 
-# The series of (1 - 2 exprel(-z) + exprel(-2z)) / z^2, which cancels badly near z = 0.
-_SERIES = [(-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in range(24)]
+# The series of (1 - 2 exprel(-z) + exprel(-2z)) / z^2, which cancels badly near z = 0. The
+# highest power comes first.
+_SERIES = tuple((-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in range(23, -1, -1))
 
 
 class Transition(NamedTuple):
@@ -27,11 +28,6 @@ class Transition(NamedTuple):
     xx: Vector  # the noises' covariances
     xy: Vector
     yy: Vector  # V(s, t)
-
-    def variance(self, on_x: ArrayLike, on_y: ArrayLike) -> Vector:
-        """Return the variance of on_x x + on_y y."""
-        on_x, on_y = np.asarray(on_x), np.asarray(on_y)
-        return np.asarray(on_x**2 * self.xx + 2 * on_x * on_y * self.xy + on_y**2 * self.yy)
 
     @property
     def mean(self) -> Cube:
@@ -95,23 +91,11 @@ class Process:
 
     def transition(self, start: ArrayLike, end: ArrayLike) -> Transition:
         """Compose the exact transitions of the pieces between arrays of times."""
-        shape = np.broadcast_shapes(np.shape(start), np.shape(end))
-        decay, (duration, xx, xy, yy) = np.ones(shape), np.zeros((4, *shape))
-        ends = np.append(self.starts[1:], np.inf)
-        for low, high, a, sigma in zip(
-            self.starts, ends, self.reversions, self.sigmas, strict=True
-        ):
-            h = np.maximum(np.minimum(end, high) - np.maximum(start, low), 0.0)
-            if not h.any():
-                continue
-            with np.errstate(over="ignore", invalid="ignore"):
-                e, b = np.exp(-a * h), h * _exprel(-a * h)
-                yy = yy + 2 * b * xy + b**2 * xx + sigma**2 * h**3 * _squared_duration(a * h)
-                xy = e * (xy + b * xx) + (sigma * b) ** 2 / 2
-                xx = e**2 * xx + sigma**2 * h * _exprel(-2 * a * h)
-                duration, decay = duration + decay * b, decay * e
-        self._finite(xx + yy + duration)
-        return Transition(decay, duration, xx, xy, yy)
+        starts, ends = np.broadcast_arrays(np.asarray(start, float), np.asarray(end, float))
+        columns = np.empty((len(Transition._fields), starts.size))
+        bounds = np.append(self.starts, np.inf)
+        _compose(bounds, self.reversions, self.sigmas, starts.flatten(), ends.flatten(), columns)
+        return Transition(*self._finite(columns).reshape(len(columns), *starts.shape))
 
     def _finite(self, values: Vector) -> Vector:
         if not np.isfinite(values).all():
@@ -122,14 +106,33 @@ class Process:
         return values
 
 
-def _exprel(z: Vector) -> Vector:
-    """Return (exp(z) - 1) / z. SciPy's would cost a tenth of a second to import."""
-    return np.divide(np.expm1(z), z, out=np.ones(np.shape(z)), where=z != 0)
-
-
-def _squared_duration(z: Vector) -> Vector:
-    """Return the integral of B(0, u)^2 from 0 to h, over h^3, at z = a h."""
-    near = np.abs(z) < 1
-    far = np.where(near, 1.0, z)
-    closed = (1 - 2 * _exprel(-far) + _exprel(-2 * far)) / far**2
-    return np.where(near, np.polynomial.polynomial.polyval(z, _SERIES), closed)
+@kernel
+def _compose(
+    bounds: Vector, reversions: Vector, sigmas: Vector, starts: Vector, ends: Vector, out: OutMatrix
+) -> None:
+    """Fill out[field of Transition, span]."""
+    for span in range(len(starts)):
+        decay, duration, xx, xy, yy = 1.0, 0.0, 0.0, 0.0, 0.0
+        for piece in range(len(sigmas)):
+            h = min(ends[span], bounds[piece + 1]) - max(starts[span], bounds[piece])
+            if h <= 0:
+                continue
+            z, sigma = reversions[piece] * h, sigmas[piece]
+            e, once = math.exp(-z), math.expm1(-z) / -z if z else 1.0
+            twice, b, squared = once * (1 + e) / 2, h * once, 0.0  # exprel(-2z), and B
+            if abs(z) < 1:  # `squared` is the integral of B(0, u)^2 from 0 to h, over h^3
+                for coefficient in _SERIES:
+                    squared = squared * z + coefficient
+            else:
+                squared = (1 - 2 * once + twice) / z**2
+            yy += 2 * b * xy + b**2 * xx + sigma**2 * h**3 * squared
+            xy = e * (xy + b * xx) + (sigma * b) ** 2 / 2
+            xx = e**2 * xx + sigma**2 * h * twice
+            duration, decay = duration + decay * b, decay * e
+        out[0, span], out[1, span], out[2, span], out[3, span], out[4, span] = (
+            decay,
+            duration,
+            xx,
+            xy,
+            yy,
+        )

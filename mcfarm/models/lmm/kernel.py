@@ -12,9 +12,10 @@ from mcfarm.kernels.lanes import LANES, Lanes, fma, load, spread, store, where
 from mcfarm.market.observables import NO_FACTOR, NO_STATE
 
 WIDTH = 4 * LANES  # paths stepped together, so that their forwards stay in the fastest cache
+GROUP = 3  # factors whose running sums are held at a time
 
 PERIOD = np.dtype(
-    [("initial", "f8"), ("accrual", "f8"), ("displacement", "f8"), ("basis", "f8")], align=True
+    [(name, "f8") for name in ("initial", "accrual", "inverse_accrual", "displacement", "basis")]
 )
 # A move goes from a grid time to the next, or to a time between, and then observes there.
 MOVE = np.dtype(
@@ -61,25 +62,27 @@ CARRIED = 4
 def run(
     increments: Matrix,  # [node x factors + factor, path]
     periods: Periods,
-    loadings: Cube,  # [move, period, factor]
+    loadings: Cube,  # [move, period, column], from `padded`
+    factors: int,
     moves: Moves,
     rows: Rows,
     assets: Assets,
     terminal_bond: float,  # P(0, last date) under the terminal measure, 0 under the spot measure
     lognormal: bool,
     corrected: bool,
-    forwards: OutMatrix,  # [period, WIDTH]; this and the next five are scratch space
+    forwards: OutMatrix,  # [period, WIDTH]; this and the next six are scratch space
     between: OutMatrix,  # [period, WIDTH]
+    weights: OutMatrix,  # [period, WIDTH]
     changes: OutMatrix,  # [period, WIDTH]
+    predicted: OutMatrix,  # [period, WIDTH]
     bonds: OutMatrix,  # [period + 1, WIDTH]
-    sums: OutMatrix,  # [factor, WIDTH]
     carried: OutMatrix,  # [CARRIED, WIDTH]
     out: OutMatrix,
     first: int,
     health: OutMatrix,  # [1, path]
 ) -> None:
     """Fill out[row, first + path]."""
-    spot, factors = terminal_bond == 0, loadings.shape[2]
+    spot = terminal_bond == 0
     for tile in range(0, health.shape[1], WIDTH):
         for lane in range(0, WIDTH, LANES):
             store(carried, _BANK, lane, spread(1.0))
@@ -93,81 +96,113 @@ def run(
                 store(between, move.live - 1, lane, load(forwards, move.live - 1, lane))
             for correcting in range(1 + corrected):
                 # The corrector repeats the step with the drift of the predicted forwards.
-                for factor in range(factors):
-                    for lane in range(0, WIDTH, LANES):
-                        shock = load(increments, move.node * factors + factor, tile + lane)
-                        store(sums, factor, lane, shock)
                 source = between if correcting else forwards
-                _changes(source, periods, loading, move, sums, changes, spot, lognormal, correcting)
                 target = state if correcting == corrected else between
-                _apply(forwards, changes, target, periods, move, lognormal)
+                for first_factor in range(0, factors, GROUP):
+                    shocks = increments[move.node * factors :][first_factor:factors]
+                    rates = forwards, source, target, weights, changes, predicted
+                    flags = spot, lognormal, correcting < corrected, correcting > 0
+                    _step(rates, periods, loading, first_factor, shocks, tile, move, flags)
             running = move.live - 1
             if move.fixes:
                 running += 1
                 _fix(forwards, periods, running, carried)
             if move.reach:
-                _discount(state, periods, running, move.reach, terminal_bond, bonds, carried)
+                _discount(state, periods, running, move, terminal_bond, bonds, carried)
             for index in range(move.first_row, move.end_row):
                 row = rows[index]
+                _observe(row, assets, state, bonds, carried, out, first + tile)
                 for lane in range(0, WIDTH, LANES):
-                    value = _observe(row, assets, state, bonds, carried, out, first + tile, lane)
-                    store(out, row.place, first + tile + lane, value)
+                    value = load(out, row.place, first + tile + lane)
                     store(health, 0, tile + lane, fma(value, 0.0, load(health, 0, tile + lane)))
 
 
 @inline
-def _changes(
-    forwards: Matrix,
+def _step(
+    rates: Any,
     periods: Periods,
-    loadings: Matrix,  # [period, factor]
+    loadings: Matrix,  # [period, column], as `padded` lays them out
+    first_factor: int,
+    shocks: Matrix,  # [factor, path], from that factor on
+    tile: int,
     move: Any,
-    sums: OutMatrix,
-    changes: OutMatrix,
-    spot: bool,
-    lognormal: bool,
-    correcting: int,
+    flags: Any,
 ) -> None:
-    """Find the change of each live forward, or of its logarithm, in O(periods x factors).
+    """Add a group of factors to each live forward's change. With the last group, move it.
 
-    It is loading[i] . (dW + dt sum_j weight[j] loading[j]), over the live j <= i under the spot
-    measure, and with minus the sum over j > i under the terminal one. The bracket is a running
-    sum, which starts as dW. The corrector takes the mean of this change and the predictor's.
+    The change of the forward, or of its logarithm, is loading[i] . (dW + dt sum of weight[j]
+    loading[j]), over the live j <= i under the spot measure, and with minus the sum over j > i
+    under the terminal one. The bracket, over dt, is a running sum that stays in registers. Each turn
+    divides for the next period, sums for this one, and moves the one before. Those three do not
+    wait for each other, so the processor overlaps them.
     """
-    for count in range(move.end - move.live):
-        i = move.live + count if spot else move.end - 1 - count
-        loading, accrual = loadings[i], periods[i].accrual
-        scale = (move.length if spot else -move.length) * accrual
-        # weight = scale (forward + displacement) / (1 + accrual forward), or with 1 above if normal
-        slope, level = (scale, scale * periods[i].displacement) if lognormal else (0.0, scale)
-        convexity = 0.0
-        for factor in range(len(loading) if lognormal else 0):
-            convexity -= loading[factor] ** 2 * move.length / 2
-        for lane in range(0, WIDTH, LANES):
-            forward = load(forwards, i, lane)
-            weight = fma(forward, slope, level) / fma(forward, accrual, 1.0)
-            change = spread(convexity)
-            for factor in range(len(loading)):
-                before = load(sums, factor, lane)
-                after = fma(weight, loading[factor], before)
-                store(sums, factor, lane, after)
-                change = fma(loading[factor], after if spot else before, change)
-            if correcting:
-                change = 0.5 * (change + load(changes, i, lane))
-            store(changes, i, lane, change)
+    old, source, new, weights, changes, predicted = rates
+    spot, lognormal, predicting, correcting = flags
+    length, column = move.length if spot else -move.length, 1 + first_factor
+    own, convexity = 1.0 if spot else 0.0, (-0.5 if spot else 0.5) if lognormal else 0.0
+    last, count = column + GROUP >= loadings.shape[1], move.end - move.live
+    start, direction = (move.live, 1) if spot else (move.end - 1, -1)
+    for lane in range(0, WIDTH if count > 0 else 0, LANES):
+        sum0 = load(shocks, 0, tile + lane) * (1 / length)
+        sum1 = load(shocks, min(1, len(shocks) - 1), tile + lane) * (1 / length)
+        sum2 = load(shocks, min(2, len(shocks) - 1), tile + lane) * (1 / length)
+        ahead = _weight(source, periods, start, lane, lognormal)
+        change, i = ahead, np.uint64(start)
+        for n in range(count + 1):
+            behind, finished, weight = i, change, ahead
+            i = np.uint64(start + direction * min(n, count - 1))
+            if first_factor:
+                weight, change = load(weights, i, lane), load(changes, i, lane)
+            else:
+                if n + 1 < count:
+                    ahead = _weight(source, periods, start + direction * (n + 1), lane, lognormal)
+                change = fma(weight, own, convexity) * loadings[i, 0]
+            on0, on1, on2 = loadings[i, column], loadings[i, column + 1], loadings[i, column + 2]
+            change = fma(sum0, on0, fma(sum1, on1, fma(sum2, on2, change)))
+            sum0, sum1, sum2 = (
+                fma(weight, on0, sum0),
+                fma(weight, on1, sum1),
+                fma(weight, on2, sum2),
+            )
+            if not last:
+                if n < count:
+                    store(weights, i, lane, weight)
+                    store(changes, i, lane, change)
+                continue
+            change *= length
+            if n:
+                if predicting:
+                    store(predicted, behind, lane, finished)
+                elif correcting:
+                    finished = 0.5 * (finished + load(predicted, behind, lane))
+                moved = _moved(load(old, behind, lane), finished, periods[behind], lognormal)
+                store(new, behind, lane, moved)
 
 
 @inline
-def _apply(
-    old: Matrix, changes: Matrix, new: OutMatrix, periods: Periods, move: Any, lognormal: bool
-) -> None:
-    """Move the live forwards. In a loop of its own, the processor overlaps several exps."""
-    for i in range(move.live, move.end):
-        shift, lowest = periods[i].displacement, -1 / periods[i].accrual
-        for lane in range(0, WIDTH, LANES):
-            forward, change = load(old, i, lane), load(changes, i, lane)
-            forward = fma(forward + shift, exp(change), -shift) if lognormal else forward + change
-            # A forward at or below -1 / accrual would give bonds that are finite but meaningless.
-            store(new, i, lane, where(forward > lowest, forward, math.nan))
+def _weight(forwards: Matrix, periods: Periods, i: Any, lane: int, lognormal: bool) -> Lanes:
+    """Return accrual (forward + displacement) / (1 + accrual forward), with 1 above if normal."""
+    forward = load(forwards, i, lane)
+    above = forward + periods[i].displacement if lognormal else spread(1.0)
+    return above / (forward + periods[i].inverse_accrual)
+
+
+@inline
+def _moved(forward: Lanes, change: Lanes, period: Any, lognormal: bool) -> Lanes:
+    if lognormal:
+        return fma(forward + period.displacement, exp(change), -period.displacement)
+    # A forward at or below -1 / accrual would give bonds that are finite but meaningless.
+    return where(forward + change > -period.inverse_accrual, forward + change, math.nan)
+
+
+def padded(loadings: Cube) -> Cube:
+    """Return [move, period, column]: the sum of squares, then the factors in whole groups."""
+    factors = loadings.shape[2]
+    table = np.zeros((*loadings.shape[:2], 1 + -(-factors // GROUP) * GROUP))
+    table[:, :, 1 : 1 + factors] = loadings
+    for factor in range(factors):
+        table[:, :, 0] += loadings[:, :, factor] ** 2
+    return table
 
 
 @inline
@@ -180,7 +215,7 @@ def _fix(forwards: Matrix, periods: Periods, period: int, carried: OutMatrix) ->
     """Roll the bank account over a period that has just fixed."""
     following = min(period + 1, len(periods) - 1)
     for lane in range(0, WIDTH, LANES):
-        growth = _growth(forwards, periods, period, lane) / periods[period].basis
+        growth = _growth(forwards, periods, period, lane) * (1 / periods[period].basis)
         store(carried, _BANK, lane, load(carried, _BANK, lane) * growth)
         store(carried, _NEXT_AT_FIXING, lane, _growth(forwards, periods, following, lane))
 
@@ -190,13 +225,13 @@ def _discount(
     forwards: Matrix,
     periods: Periods,
     running: int,
-    reach: int,
+    move: Any,
     terminal_bond: float,
     bonds: OutMatrix,
     carried: OutMatrix,
 ) -> None:
     """Set bonds[k] = P(t, T[k]) / P(t, T[running + 1]) up to k = reach, and the numeraire."""
-    following = min(running + 1, len(periods) - 1)
+    following, reach, just_fixed = min(running + 1, len(periods) - 1), move.reach, move.fixes
     for lane in range(0, WIDTH, LANES):
         bond = spread(1.0)
         store(bonds, running + 1, lane, bond)
@@ -205,7 +240,11 @@ def _discount(
             store(bonds, period + 1, lane, bond)
         numeraire = bond / terminal_bond if terminal_bond else load(carried, _BANK, lane)
         store(carried, _NUMERAIRE, lane, numeraire)
-        ratio = load(carried, _NEXT_AT_FIXING, lane) / _growth(forwards, periods, following, lane)
+        ratio = spread(1.0)
+        if not just_fixed:
+            ratio = load(carried, _NEXT_AT_FIXING, lane) / _growth(
+                forwards, periods, following, lane
+            )
         store(carried, _TILT, lane, 1.0 - ratio)
 
 
@@ -216,22 +255,33 @@ def _observe(
     forwards: Matrix,
     bonds: Matrix,
     carried: Matrix,
-    out: Matrix,
+    out: OutMatrix,
     column: int,
-    lane: int,
-) -> Lanes:
-    value = spread(row.shift)
-    if row.state != NO_STATE:
-        value += load(forwards, row.state, lane)
-    if row.end_asset > row.first_asset:
-        total = spread(0.0)
-        for term in range(row.first_asset + 1, row.end_asset):
-            part = _price(assets[term], forwards, bonds, carried, lane)
-            if assets[term].factor != NO_FACTOR:
-                part *= load(out, assets[term].factor, column + lane)
-            total += part
-        value += total / _price(assets[row.first_asset], forwards, bonds, carried, lane)
-    return value
+) -> None:
+    """Fill a row's WIDTH paths. Each term is read once for all of them, and its sums are apart."""
+    totals = (spread(0.0), spread(0.0), spread(0.0), spread(0.0))
+    for term in range(row.first_asset + 1, row.end_asset):
+        parts = assets[term], forwards, bonds, carried, out, column
+        totals = (
+            totals[0] + _term(parts, 0),
+            totals[1] + _term(parts, LANES),
+            totals[2] + _term(parts, 2 * LANES),
+            totals[3] + _term(parts, 3 * LANES),
+        )
+    for n, total in enumerate(totals):
+        value, lane = spread(row.shift), n * LANES
+        if row.state != NO_STATE:
+            value += load(forwards, row.state, lane)
+        if row.end_asset > row.first_asset:
+            value += total / _price(assets[row.first_asset], forwards, bonds, carried, lane)
+        store(out, row.place, column + lane, value)
+
+
+@inline
+def _term(parts: Any, lane: int) -> Lanes:
+    asset, forwards, bonds, carried, out, column = parts
+    price = _price(asset, forwards, bonds, carried, lane)
+    return price if asset.factor == NO_FACTOR else price * load(out, asset.factor, column + lane)
 
 
 @inline

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class LmmPlan(PathPlan):
             kernel.PERIOD,
             initial=model.initial_forwards,
             accrual=np.diff(tenor),
+            inverse_accrual=1 / np.diff(tenor),
             displacement=model.displacement,
             basis=model.curves.basis(tenor[:-1], tenor[1:]),
         )[:count]
@@ -74,9 +75,7 @@ class LmmPlan(PathPlan):
         if model.measure == "terminal":
             moves["end"] = count
         ends = lattice.times[moves["node"]]
-        loadings = np.ascontiguousarray(
-            loadings_between(grid[lattice.step_of[moves["node"]]], ends)[:, :count]
-        )
+        loadings = loadings_between(grid[lattice.step_of[moves["node"]]], ends)[:, :count]
         factors, corrected = loadings.shape[2], model.scheme == "predictor_corrector"
         stepping = int((moves["end"] - moves["live"]).sum()) * (1 + corrected) * (2 + factors // 3)
         variances = np.einsum("s,spf->p", moves["length"] * moves["on_grid"], loadings**2)
@@ -91,7 +90,7 @@ class LmmPlan(PathPlan):
             log_variance=variances.max() if lognormal else 0.0,
             brownian=Recurrence.of(lattice.brownian_increments(factors)),
             periods=periods,
-            loadings=loadings,
+            loadings=kernel.padded(loadings),
             moves=moves,
             rows=rows[order],
             assets=assets,
@@ -105,15 +104,12 @@ class LmmPlan(PathPlan):
     ) -> None:
         """Scale the normals to increments, then step and evaluate."""
         count, paths = len(self.periods), health.shape[1]
-        forwards, between, changes, bonds, sums, carried = (
-            aligned_empty(rows, kernel.WIDTH)
-            for rows in (count, count, count, count + 1, self.factors, kernel.CARRIED)
-        )
+        rows = max(count + 1, kernel.CARRIED)
+        scratch = aligned_empty(7 * rows, kernel.WIDTH).reshape(7, rows, kernel.WIDTH)
         out[self.today, first : first + paths] = self.today_values[:, None]
         self.brownian.apply(normals, paths)
-        tables = self.periods, self.loadings, self.moves, self.rows, self.assets
-        scratch = forwards, between, changes, bonds, sums, carried
-        arguments = normals, *tables, *self.options, *scratch, out, first, health
+        tables = self.periods, self.loadings, self.factors, self.moves, self.rows, self.assets
+        arguments: Any = normals, *tables, *self.options, *scratch, out, first, health
         kernel.run(*arguments)
 
 
