@@ -1,16 +1,16 @@
-"""Trades with real dates and conventions. Their terms are the columns of a job's trade table."""
+"""Trades with real dates and conventions. Their terms are the columns of a job's trade table.
 
-from mcfarm.products.trades.linear import FRA, BasisSwap, FixedBond, OvernightSwap, Swap
-from mcfarm.products.trades.options import BermudanSwaption, Cap, Floor, Swaption
+Importing a class here is all that it takes to offer it in Python and in job files.
+"""
 
-__all__ = [
-    "FRA",
-    "BasisSwap",
-    "BermudanSwaption",
-    "Cap",
-    "FixedBond",
-    "Floor",
-    "OvernightSwap",
-    "Swap",
-    "Swaption",
-]
+from mcfarm.products.trades.linear import FRA as FRA
+from mcfarm.products.trades.linear import BasisSwap as BasisSwap
+from mcfarm.products.trades.linear import FixedBond as FixedBond
+from mcfarm.products.trades.linear import OvernightSwap as OvernightSwap
+from mcfarm.products.trades.linear import Swap as Swap
+from mcfarm.products.trades.options import BermudanSwaption as BermudanSwaption
+from mcfarm.products.trades.options import Cap as Cap
+from mcfarm.products.trades.options import Floor as Floor
+from mcfarm.products.trades.options import Swaption as Swaption
+
+__all__ = sorted(name for name in dir() if not name.startswith("_"))

@@ -18,7 +18,7 @@ from mcfarm.products.flows import Rights
 def closed_form(model: Model, products: Any, *, market: Market | None = None) -> xr.Dataset:
     """Return value(product) without simulation, for products as `price` takes them.
 
-    Hull-White has a closed form for everything but Bermudans. The LMM has one for linear products,
+    Hull-White has a closed form for everything but Bermudans and CMS coupons. The LMM has one for linear products,
     and for caps, floors, digitals and bond options on the periods of its tenor.
     """
     checks.instance("model", model, Model, "a HullWhite or a LiborMarketModel")
@@ -36,8 +36,10 @@ def closed_form(model: Model, products: Any, *, market: Market | None = None) ->
 
 def _option(model: Model, rights: Rights) -> float:
     """Weigh each flow's value by the probability of exercise under its own measure."""
-    if rights.bermudan:
-        raise InputError("A Bermudan has no closed form. Use mcfarm.price.")
+    if rights.bermudan or rights.formula:
+        raise InputError(
+            f"{'A Bermudan' if rights.bermudan else 'It'} has no closed form. Use mcfarm.price."
+        )
     table, total = rows.choices(rights).values, 0.0
     for k, time in enumerate(rights.times):
         maturities, amounts = table.portfolio(k)

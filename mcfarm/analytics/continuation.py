@@ -31,20 +31,22 @@ class Continuation:
         """Add the regressors at some of our times; return the function that gives [time, path]."""
         chosen = clock.interval_of(self.times, times)
         splines = Splines(*(column[chosen] for column in vars(self.splines).values()))
+        lowest = -np.inf if self.rights.formula else 0.0  # a right is never a liability
         if self.regressed:
-            return _Lookup(splines, *_regressors(rows, self.rights, times))
+            return _Lookup(splines, lowest, *_regressors(rows, self.rights, times))
         state = rows.add(Observables.state(times, 0))
-        return _Lookup(splines, state, state)
+        return _Lookup(splines, lowest, state, state)
 
 
 @dataclass(frozen=True, eq=False)
 class _Lookup:
     splines: Splines
+    lowest: float
     u: slice
     w: slice
 
     def __call__(self, table: Matrix) -> Matrix:
-        return self.splines(table[self.u], table[self.w])
+        return self.splines(table[self.u], table[self.w], self.lowest)
 
 
 def needed_times(rights: Rights, times: Vector) -> Vector:
@@ -81,7 +83,7 @@ def _regress(planner: Planner, rights: Rights, times: Vector) -> Splines:
         *regressors,
         rows.add(Observables.deflators(times)),
         rows.add(flow_rows.choices(rights).values),
-        rows.add(Observables.deflators(rights.times, rights.settles if rights.binary else None)),
+        rows.add(Observables.deflators(rights.times, rights.paid)),
     )
     grid = planner.model.grid(
         clock.merged(clock.extended(planner.grid, rights.times[-1]), rights.times)
@@ -97,6 +99,9 @@ def _regress(planner: Planner, rights: Rights, times: Vector) -> Splines:
     payoff = np.zeros(TRAINING_PATHS)  # deflated, from the rights already visited
     for k in reversed(range(following.min(), len(rights.times))):
         taken, gain = gains[k] > 0, paid[k] * (1.0 if rights.binary else gains[k])
+        if rights.formula:
+            amounts = rights.formula(slice(k, k + 1), *gains[k :: len(rights.times), None])
+            taken, gain = True, paid[k] * amounts[0]
         if rights.exclusive and k + 1 < len(rights.times):
             row = int(clock.interval_of(times, rights.times[k]))
             taken &= gains[k] > fits[row](u[row : row + 1], w[row : row + 1])[0]

@@ -20,9 +20,10 @@ class Decisions:
     def __init__(
         self, rows: Rows, rights: Rights, continuation: Continuation | None, count: int
     ) -> None:
-        times, (first, end) = rights.times[:count], rights.segments
-        self.gains = rows.values(
-            rights.flows, times, since=EVER, segments=(first[:count], end[:count])
+        times, self.formula = rights.times[:count], rights.formula
+        self.gains, *self.further = (
+            rows.values(rights.flows, times, since=EVER, segments=(first[:count], end[:count]))
+            for first, end in rights.portfolios
         )
         self.weighed = min(count, len(rights.times) - 1)  # the last right has nothing to wait for
         self.waiting = None
@@ -30,8 +31,10 @@ class Decisions:
             self.waiting = continuation.on(rows, times[: self.weighed])
 
     def __call__(self, table: Matrix) -> Matrix:
-        """Return [right, path]: 1 where it is taken, and 0 elsewhere."""
+        """Return [right, path]: 1 where it is taken, and 0 elsewhere. Or a formula's amounts."""
         gains = table[self.gains]
+        if self.formula:
+            return self.formula(slice(len(gains)), gains, *(table[rows] for rows in self.further))
         taken = gains > 0
         if self.waiting:
             taken[: self.weighed] &= gains[: self.weighed] > self.waiting(table)
@@ -59,15 +62,13 @@ def deflated_payoff(
         gain = rows.values(rights.flows, first_date, since=EVER)
         deflator = rows.add(Observables.deflators(first_date))
         return partial(_better, gain, continuation.on(rows, first_date), deflator, quantity)
-    if continuation or rights.binary:
-        paid = rows.add(
-            Observables.deflators(rights.times, rights.settles if rights.binary else None)
-        )
+    if continuation or rights.paid is not None:
+        paid = rows.add(Observables.deflators(rights.times, rights.paid))
         return partial(
             _taken,
             Decisions(rows, rights, continuation, len(rights.times)),
             paid,
-            rights.binary,
+            rights.paid is not None,
             quantity,
         )
     options = {"since": EVER, "segments": rights.segments, "deflated": True}
@@ -96,9 +97,9 @@ def _better(
 
 
 def _taken(
-    decisions: Decisions, paid: slice, binary: bool, quantity: float, table: Matrix, paths: range
+    decisions: Decisions, paid: slice, in_units: bool, quantity: float, table: Matrix, paths: range
 ) -> Vector:
-    gains = 1.0 if binary else table[decisions.gains]
+    gains = 1.0 if in_units else table[decisions.gains]
     return quantity * (decisions(table) * gains * table[paid]).sum(axis=0)
 
 
@@ -141,7 +142,8 @@ class _Option:
         times: Vector,
         since: Vector,
     ) -> None:
-        self.quantity, self.exclusive, self.binary = quantity, rights.exclusive, rights.binary
+        self.quantity, self.exclusive = quantity, rights.exclusive
+        self.in_units = rights.paid is not None
         count, passed = len(rights.times), clock.interval_of(rights.times, times) + 1
         decided = int(passed.max())
         self.decisions = Decisions(rows, rights, continuation, decided) if decided else None
@@ -180,7 +182,7 @@ class _Option:
             )
         if self.decisions and self.delivered:
             held = taken if self.settlement else ever
-            if self.settlement and not self.binary:
+            if self.settlement and not self.in_units:
                 held = taken * table[self.decisions.gains] / table[self.settlement]
             rows = np.ascontiguousarray(table[self.delivered])
             _add_products(values, self.when, held, self.right, rows, self.quantity)

@@ -19,15 +19,7 @@ from mcfarm.market.curve import Curve
 from mcfarm.products.trades.terms import Trade
 
 TYPES: dict[str, type[Trade]] = {
-    "swap": trades.Swap,
-    "ois": trades.OvernightSwap,
-    "basis_swap": trades.BasisSwap,
-    "fra": trades.FRA,
-    "bond": trades.FixedBond,
-    "cap": trades.Cap,
-    "floor": trades.Floor,
-    "swaption": trades.Swaption,
-    "bermudan_swaption": trades.BermudanSwaption,
+    kind.TYPE: kind for kind in vars(trades).values() if isinstance(kind, type)
 }
 
 
@@ -57,13 +49,20 @@ def _exercised(name: str, cell: Cell) -> Any:
     return cells.flag(name, cell) if cells.is_flag(cell) else cells.date(name, cell)
 
 
+_BY_CHECK: dict[Any, Parser] = {
+    checks.rate: cells.rate,
+    checks.number: cells.number,
+    checks.flag: cells.flag,
+}
 _TRADE_COLUMNS: dict[str, Parser] = {
     **dict.fromkeys(("id", "netting_set", "type"), cells.text),
-    **{field.name: cells.text for kind in TYPES.values() for field in dataclasses.fields(kind)},
+    **{
+        field.name: _BY_CHECK.get(kind._CHECKS[field.name], cells.text)
+        for kind in TYPES.values()
+        for field in dataclasses.fields(kind)
+    },
     **dict.fromkeys(("notional", "fixing_lag", "payment_lag"), cells.number),
-    **dict.fromkeys(("fixed_rate", "strike", "spread", "other_spread"), cells.rate),
     **dict.fromkeys(("start", "end", "expiry"), cells.date),
-    "end_of_month": cells.flag,
     "amortisation": _steps,
     "exercise_dates": _dates,
     "exercised": _exercised,

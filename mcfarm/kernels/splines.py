@@ -13,7 +13,7 @@ _FITTED_RANGE = (0.001, 0.999)  # quantiles of u
 
 @dataclass(frozen=True, eq=False)
 class Splines:
-    """Functions that are never negative, in the B-spline basis."""
+    """Functions in the B-spline basis."""
 
     lows: Vector  # [row], the first knot
     steps: Vector  # [row]
@@ -48,11 +48,11 @@ class Splines:
         """Put rows with the same number of knots one below the other."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def __call__(self, u: Matrix, w: Matrix) -> Matrix:
-        """Evaluate each row at u[row, path] and w[row, path]."""
+    def __call__(self, u: Matrix, w: Matrix, lowest: float = 0.0) -> Matrix:
+        """Evaluate each row at u[row, path] and w[row, path], but never below `lowest`."""
         out = np.empty(u.shape)
         u, w = np.ascontiguousarray(u), np.ascontiguousarray(w)
-        _evaluate(self.lows, self.steps, self.coefficients, u, w, out)
+        _evaluate(self.lows, self.steps, self.coefficients, u, w, lowest, out)
         return out
 
 
@@ -72,7 +72,13 @@ def _basis(position: float, intervals: int) -> tuple[int, tuple[float, float, fl
 
 @kernel
 def _evaluate(
-    lows: Vector, steps: Vector, coefficients: Cube, u: Matrix, w: Matrix, out: OutMatrix
+    lows: Vector,
+    steps: Vector,
+    coefficients: Cube,
+    u: Matrix,
+    w: Matrix,
+    lowest: float,
+    out: OutMatrix,
 ) -> None:
     intervals, sloped = coefficients.shape[1] - 3, coefficients.shape[2] > 1
     for row in range(len(lows)):
@@ -82,7 +88,7 @@ def _evaluate(
             value = _weighed(own, first, 0, basis)
             if sloped:
                 value += _weighed(own, first, 1, basis) * w[row, path]
-            out[row, path] = max(value, 0.0)
+            out[row, path] = max(value, lowest)
 
 
 @inline

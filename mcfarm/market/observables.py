@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -134,13 +134,26 @@ class Observables:
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
+class Formula(Protocol):
+    """Payments that are any function of what some portfolios are worth when they fix."""
+
+    @property
+    def portfolios(self) -> int:
+        """How many each payment reads."""
+
+    def __call__(self, payments: slice, *values: Matrix) -> Matrix:
+        """Return the amounts [payment, path], from each portfolio's values [payment, path]."""
+
+
 @dataclass(frozen=True, eq=False)
 class Choices:
     """An option as a model sees it: rights to portfolios of bonds, in the order of their times."""
 
-    values: Observables  # what each right would take
+    times: Vector
+    values: Observables  # what each right would take; then a formula's further portfolios
     exclusive: bool  # whether taking one ends the others
-    binary: Vector | None  # if given, a right with a positive value pays one unit at this time
+    paid: Vector | None  # if given, a right pays at this time: one unit if its value is positive,
+    formula: Formula | None = None  # or what this makes of its portfolios
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from mcfarm import clock
 from mcfarm.kernels.jit import IntVector, Vector, table
 from mcfarm.market.curve import Curves
+from mcfarm.market.observables import Formula
 
 FIXED, TERM, OVERNIGHT = range(3)
 
@@ -112,6 +113,9 @@ class Rights:
     Right k takes segment k. If the rights are exclusive, it takes segments k and later, and ends
     the other rights. Where `settles` is given, the flows are not delivered: their value at the
     exercise is paid then or, if `binary`, one unit is.
+
+    With a `formula`, nothing is chosen: each of the n times fixes a payment, which is made at
+    `settles`. Payment k reads the portfolios that are segments k, n + k, 2n + k and so on.
     """
 
     times: Vector  # [right], increasing
@@ -119,6 +123,18 @@ class Rights:
     exclusive: bool = False
     settles: Vector | None = None  # [right]
     binary: bool = False
+    formula: Formula | None = None
+
+    @property
+    def paid(self) -> Vector | None:
+        """When each right pays, if it pays an amount of its own and not its flows' value."""
+        return self.settles if self.binary or self.formula else None
+
+    @property
+    def portfolios(self) -> list[tuple[Any, Any]]:
+        """The `segments`, and those of a formula's further portfolios."""
+        (first, end), count = self.segments, self.formula.portfolios if self.formula else 1
+        return [(first + n * len(first), end + n * len(first)) for n in range(count)]
 
     @property
     def bermudan(self) -> bool:
@@ -160,4 +176,5 @@ class Contract:
     def reach(self) -> float:
         """The longest bond that its value depends on."""
         flows = joined([self.flows, self.rights.flows]) if self.rights else self.flows
-        return float(max(flows[name].max(initial=0.0) for name in ("pay", "near", "far")))
+        read = (flows[name].max(initial=0.0) for name in ("pay", "near", "far"))
+        return float(max(self.last_payment, *read))

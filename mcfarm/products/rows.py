@@ -113,10 +113,10 @@ def values(
 
 def choices(rights: Rights) -> Choices:
     """Describe the rights to a model, with the value that each would take."""
-    table, _ = values(
-        rights.flows, rights.times, since=EVER, segments=rights.segments, projected=True
-    )
-    return Choices(table, rights.exclusive, rights.settles if rights.binary else None)
+    first, end = np.concatenate(rights.portfolios, axis=1)
+    times = np.resize(rights.times, len(first))
+    table, _ = values(rights.flows, times, since=EVER, segments=(first, end), projected=True)
+    return Choices(rights.times, table, rights.exclusive, rights.paid, rights.formula)
 
 
 def _terms(flows: Flows, clocks: Vector, paid: Vector, projected: bool) -> tuple[Matrix, Vector]:

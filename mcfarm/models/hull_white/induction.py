@@ -19,30 +19,40 @@ _DAMPED = 90.0  # a wave with a larger variance x frequency^2 keeps less than 1e
 
 def continuation(process: Process, curve: Curve, choices: Choices, times: Vector) -> Splines:
     """Return, for each time before the last choice, the value of the choices after it."""
-    dates = choices.values.times
+    dates = choices.times
     following = clock.interval_of(dates, times) + 1
     deviations = _deviation(process, times)
     values = np.empty((len(times), len(_KNOTS)))
     later: _Expectation | None = None
     for k in reversed(range(following.min(), len(dates))):
         x = _FINE * _deviation(process, dates[k])
-        maturities, amounts = choices.values.portfolio(k)
-        at_zero = amounts * process.bonds(curve, dates[k], maturities, np.zeros(1))
-        sums = np.empty((1, len(x) + LANES))
-        _portfolio(
-            at_zero, process.duration(dates[k], maturities), np.pad(x, (0, LANES))[None], sums
-        )
-        gain = sums[0, : len(x)]
-        if choices.binary is not None:
-            # The share of each cell in which it pays, so that the jump costs no order of accuracy.
-            share = np.clip(0.5 + gain / (np.abs(np.gradient(gain)) + 1e-300), 0, 1)
-            gain = share * process.bonds(curve, dates[k], choices.binary[k], x)
+        gain = _gain(process, curve, choices, k, x)
         waiting = later.at(dates[k : k + 1], x[None])[0] if later else 0.0
-        worth = np.maximum(gain, waiting) if choices.exclusive else np.maximum(gain, 0) + waiting
+        worth = np.maximum(gain, waiting) if choices.exclusive else gain + waiting
         later = _Expectation(process, curve, dates[k], x, worth)
         rows = following == k
         values[rows] = later.at(times[rows], deviations[rows, None] * _KNOTS)
     return Splines.through(deviations * _KNOTS[3], deviations * (_KNOTS[1] - _KNOTS[0]), values)
+
+
+def _gain(process: Process, curve: Curve, choices: Choices, k: int, x: Vector) -> Vector:
+    """Return what choice k is worth at its time, if it is taken where it should be."""
+    date, worth = choices.times[k], []
+    for row in range(k, len(choices.values), len(choices.times)):
+        maturities, amounts = choices.values.portfolio(row)
+        at_zero, sums = (
+            amounts * process.bonds(curve, date, maturities, np.zeros(1)),
+            np.empty((1, len(x) + LANES)),
+        )
+        _portfolio(at_zero, process.duration(date, maturities), np.pad(x, (0, LANES))[None], sums)
+        worth.append(sums[:, : len(x)])
+    if choices.paid is None:
+        return np.maximum(worth[0][0], 0.0)
+    if choices.formula:
+        units = choices.formula(slice(k, k + 1), *worth)[0]
+    else:  # the share of each cell in which it pays, so that the jump costs no order of accuracy
+        units = np.clip(0.5 + worth[0][0] / (np.abs(np.gradient(worth[0][0])) + 1e-300), 0, 1)
+    return units * process.bonds(curve, date, choices.paid[k], x)
 
 
 @kernel
@@ -81,4 +91,4 @@ class _Expectation:
             for centre, row in zip(step.decay * x - step.xy, smoothed, strict=True)
         ]
         bonds = self.process.bonds(self.curve, times[:, None], self.date, x)
-        return bonds * np.maximum(np.reshape(means, x.shape), 0.0)
+        return bonds * np.reshape(means, x.shape)

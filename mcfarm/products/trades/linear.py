@@ -48,6 +48,8 @@ class Swap(SwapTerms):
     24944
     """
 
+    TYPE = "swap"
+
     def _resolve(self, resolver: Resolver, calendar: str, *indices: Index) -> Contract:
         return Contract(
             self._legs(resolver, *self._periods(resolver, calendar, *indices), *indices)
@@ -56,6 +58,8 @@ class Swap(SwapTerms):
 
 class OvernightSwap(Swap):
     """A Swap on an overnight index, compounded in arrears. The spread is not compounded."""
+
+    TYPE = "ois"
 
     def _resolve(self, resolver: Resolver, calendar: str, *indices: Index) -> Contract:
         if not indices[0].overnight:
@@ -66,6 +70,8 @@ class OvernightSwap(Swap):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BasisSwap(FloatingTrade):
     """The payer pays the index plus the spread, and receives the other index plus its spread."""
+
+    TYPE = "basis_swap"
 
     side: str
     other_index: str
@@ -87,6 +93,8 @@ class BasisSwap(FloatingTrade):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FRA(Trade):
     """At the start, the payer receives accrual x (rate - fixed rate) / (1 + accrual x rate)."""
+
+    TYPE = "fra"
 
     side: str
     fixed_rate: float
@@ -125,6 +133,8 @@ class FRA(Trade):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FixedBond(ScheduledTrade):
     """Fixed coupons and the notional, as it amortises. Its value is dirty, and free of default."""
+
+    TYPE = "bond"
 
     fixed_rate: float
     fixed_frequency: str

@@ -48,11 +48,15 @@ class _Strip(FloatingTrade):
 class Cap(_Strip):
     """Pays notional x accrual x max(rate - strike, 0) for each period, the first included."""
 
+    TYPE = "cap"
+
     _SIGN = 1.0
 
 
 class Floor(_Strip):
     """Pays notional x accrual x max(strike - rate, 0) for each period, the first included."""
+
+    TYPE = "floor"
 
     _SIGN = -1.0
 
@@ -148,6 +152,8 @@ class Swaption(_Swaption):
     Cash settlement pays the swap's value at the expiry, on the swap's start date.
     """
 
+    TYPE = "swaption"
+
     expiry: Any = None
 
     STRIKE = "fixed_rate"
@@ -170,6 +176,8 @@ class BermudanSwaption(_Swaption):
     By default it can be exercised as each fixed period starts. It has not been, unless `exercised`
     gives the date.
     """
+
+    TYPE = "bermudan_swaption"
 
     exercise_dates: Any = None
 

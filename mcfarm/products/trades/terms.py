@@ -99,6 +99,7 @@ class Trade(Product):
     roll: str = "modified_following"
     currency: str | None = None
 
+    TYPE: ClassVar[str]  # its name in a table
     _CHECKS: ClassVar[Mapping[str, Check]] = _TERMS
     _IN_ORDER = ("start", "end")
 
