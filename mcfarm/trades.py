@@ -3,6 +3,7 @@
 Importing a class here is all that it takes to offer it in Python and in job files.
 """
 
+from mcfarm.products.trades.cms import CmsLeg as CmsLeg
 from mcfarm.products.trades.linear import FRA as FRA
 from mcfarm.products.trades.linear import BasisSwap as BasisSwap
 from mcfarm.products.trades.linear import FixedBond as FixedBond
