@@ -18,10 +18,14 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: .venv/installed-test
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/memory.py
-	$(BIN)/python benchmarks/books.py
+bench: .venv/installed-test .venv/peers/installed
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+# The peers pin other versions of numba and NumPy, so they get an environment of their own.
+.venv/peers/installed: | .venv/installed
+	$(PYTHON) -m venv .venv/peers
+	.venv/peers/bin/python -m pip install --quiet financepy open-source-risk-engine
+	touch $@
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -117,10 +117,10 @@ def test_zero_rates_term_hazards_and_a_csa_from_tables(job):
     assert read.book["CPTY"].csa == mc.CSA(direction="receive_only", **terms)
 
 
-def test_the_example_book_has_every_type_and_its_allocations_add_up():
+def test_the_example_book_has_the_usual_types_and_its_allocations_add_up():
     read = mc.read_job(ROOT / "examples" / "book" / "job.toml", paths=128)
     kinds = {type(trade).__name__ for each in read.book.values() for trade in each.trades.values()}
-    assert kinds == set(mc.trades.__all__)
+    assert kinds == set(mc.trades.__all__) - {"CmsLeg"}  # which has a job in test_cms.py
     results = read.run()
     totals = (
         results.allocation.cva.groupby("netting_set").sum().sel(netting_set=results.xva.netting_set)

@@ -18,8 +18,9 @@ from mcfarm.products.flows import Rights
 def closed_form(model: Model, products: Any, *, market: Market | None = None) -> xr.Dataset:
     """Return value(product) without simulation, for products as `price` takes them.
 
-    Hull-White has a closed form for everything but Bermudans and CMS coupons. The LMM has one for linear products,
-    and for caps, floors, digitals and bond options on the periods of its tenor.
+    Hull-White has a closed form for everything but Bermudans and CMS coupons. The LMM has one for
+    linear products, and for caps, floors, digitals and bond options on the periods of its
+    tenor.
     """
     checks.instance("model", model, Model, "a HullWhite or a LiborMarketModel")
     named, values = named_products(products), []

@@ -18,9 +18,7 @@ from mcfarm.market.credit import Credit
 from mcfarm.market.curve import Curve
 from mcfarm.products.trades.terms import Trade
 
-TYPES: dict[str, type[Trade]] = {
-    kind.TYPE: kind for kind in vars(trades).values() if isinstance(kind, type)
-}
+TYPES: dict[str, type[Trade]] = {x.TYPE: x for x in (getattr(trades, x) for x in trades.__all__)}
 
 
 def _items(cell: Cell) -> list[str]:

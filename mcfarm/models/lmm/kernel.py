@@ -132,8 +132,8 @@ def _step(
 
     The change of the forward, or of its logarithm, is loading[i] . (dW + dt sum of weight[j]
     loading[j]), over the live j <= i under the spot measure, and with minus the sum over j > i
-    under the terminal one. The bracket, over dt, is a running sum that stays in registers. Each turn
-    divides for the next period, sums for this one, and moves the one before. Those three do not
+    under the terminal one. The bracket, over dt, is a running sum that stays in registers. Each
+    turn divides for the next period, sums for this one, and moves the one before. Those do not
     wait for each other, so the processor overlaps them.
     """
     old, source, new, weights, changes, predicted = rates
