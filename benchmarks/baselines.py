@@ -4,6 +4,7 @@ Each works in place on batches of paths, holds one time slice, and returns (valu
 """
 
 import numpy as np
+import QuantLib as ql
 
 
 def _estimate(batch_values, paths, batch):
@@ -69,3 +70,17 @@ def hull_white_cap(discounts, a, sigma, accrual, strike, paths, batch):
         return total
 
     return _estimate(values, paths, batch)
+
+
+def quantlib_paths(rate, a, sigma, steps, paths):
+    """Draw short-rate paths with QuantLib's generator. Return the mean of r(30), with its error."""
+    curve = ql.YieldTermStructureHandle(
+        ql.FlatForward(0, ql.NullCalendar(), rate, ql.Actual365Fixed())
+    )
+    uniforms = ql.UniformRandomSequenceGenerator(steps, ql.UniformRandomGenerator(1))
+    normals = ql.GaussianRandomSequenceGenerator(uniforms)
+    generator = ql.GaussianPathGenerator(
+        ql.HullWhiteProcess(curve, a, sigma), 30, steps, normals, False
+    )
+    ends = np.array([generator.next().value().back() for _ in range(paths)])
+    return ends.mean(), ends.std(ddof=1) / np.sqrt(paths)

@@ -1,72 +1,146 @@
-"""XVA: speed beside ORE, the cost of a path as a netting set grows, and memory on a large book.
-
-The first part needs `pip install open-source-risk-engine` (or ORE_PYTHON, an interpreter that has
-it) and the harness in ../shared/ore. Name parts to run only those: ore, growth, memory.
-"""
+"""XVA: beside ORE, on harder books, with its deltas, and as a whole process."""
 
 import datetime
 import json
 import os
-import subprocess
-import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
-import dask
 import numpy as np
-from memory import peaks
-from speed import timed
+from harness import CASES, COMMAND, PEERS, SHARED, agree, best, cores, output, peaks, report, timed
 
 import mcfarm as mc
 from mcfarm.market.conventions import after
 
-ROOT = Path(__file__).parents[1]
-JOB = ROOT / "tests" / "reference" / "cases" / "book_100" / "job.toml"
-ORE = ROOT.parent / "shared" / "ore"
-
-
-def one_core():
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-
-
-def process(*command):
-    options = {"capture_output": True, "check": True, "preexec_fn": one_core}
-    return timed(lambda: subprocess.run(command, **options).stdout)
+JOB = CASES / "book_100" / "job.toml"
 
 
 def ore():
-    python = os.environ.get("ORE_PYTHON", sys.executable)
-    if (
-        not ORE.exists()
-        or subprocess.run([python, "-c", "import ORE"], capture_output=True).returncode
-    ):
-        print("ORE or its harness is absent, so book_100 was not compared with it.")
-        return True
-    command = Path(sys.executable).with_name("mcfarm"), "run", JOB, "--json"
-    process(*command)
-    whole, printed = min(process(*command) for _ in range(5))
-    with tempfile.TemporaryDirectory() as folder:
+    harness = SHARED / "ore"
+    if not harness.exists():
+        return report("book_100 beside ORE", "skipped, as ORE's harness is absent")
+    command, job = partial(output, COMMAND, "run", JOB, "--json"), mc.read_job(JOB)
+    with cores(1), tempfile.TemporaryDirectory() as folder:
         result = Path(folder, "result.json")
-        their_whole, _ = process(python, ORE / "ore_case.py", ORE / "speed.json", result)
-        peer = json.loads(result.read_text())
-    cores = os.sched_getaffinity(0)
-    one_core()
-    with dask.config.set(scheduler="synchronous"):
-        reading, job = min((timed(lambda: mc.read_job(JOB)) for _ in range(9)), key=lambda x: x[0])
-        computing = min(timed(job.run)[0] for _ in range(9))
-    os.sched_setaffinity(0, cores)
-    their_computing = peer["timing"]["total_wall_s"]
+        theirs = partial(output, PEERS, harness / "ore_case.py", harness / "speed.json", result)
+        their_whole, their_computing = np.inf, np.inf
+        whole, computing, reading = np.inf, np.inf, np.inf
+        for _ in range(2):
+            their_whole = min(their_whole, timed(theirs)[0])
+            peer = json.loads(result.read_text())
+            their_computing = min(their_computing, peer["timing"]["total_wall_s"])
+            (first, printed), (second, _), (third, _) = best(
+                command, job.run, partial(mc.read_job, JOB)
+            )
+            whole, computing, reading = np.minimum(
+                [whole, computing, reading], [first, second, third]
+            )
+    with cores(2):
+        (whole_on_two, _), (on_two, _) = best(command, job.run)
     ours = json.loads(printed)["netting_sets"]["CPTY"]
-    gap = abs(ours["cva"] - peer["outputs"]["cva"]) / ours["cva_stderr"]
-    print(
-        f"book_100, whole process: {whole:.2f} s, ORE {their_whole:.1f} s: "
-        f"{their_whole / whole:.1f}x, target 6x.\n"
-        f"book_100, computing: {computing:.2f} s, ORE {their_computing:.1f} s: "
-        f"{their_computing / computing:.0f}x, target 30x. With reading, as ORE's figure is: "
-        f"{their_computing / (reading + computing):.0f}x.\n"
-        f"CVA {ours['cva']:,.0f}, ORE {peer['outputs']['cva']:,.0f}: {gap:.1f} standard errors."
+    agree((ours["cva"], ours["cva_stderr"]), (peer["outputs"]["cva"], 0))
+    figure = f"{whole:.2f} s, {whole_on_two:.2f} s on two cores; ORE {their_whole:.1f} s"
+    report(
+        "book_100, whole process",
+        f"{figure}: {their_whole / whole:.1f}x",
+        "8x",
+        their_whole >= 8 * whole,
     )
-    return their_whole >= 6 * whole and their_computing >= 30 * computing and gap < 4
+    figure = f"{computing:.2f} s, {on_two:.2f} s on two cores; ORE {their_computing:.1f} s"
+    figure += (
+        f": {their_computing / computing:.0f}x, or {their_computing / (reading + computing):.0f}x"
+    )
+    report(
+        "book_100, computation",
+        f"{figure} with our reading",
+        "50x",
+        their_computing >= 50 * computing,
+    )
+
+
+def _cva(job, simulation, book):
+    result = mc.xva(simulation, book, market=job.market, **job.xva_options)
+    return result.cva.item(), result.cva_stderr.item()
+
+
+def harder():
+    job = mc.read_job(JOB)
+    swaps = job.book["CPTY"]
+    terms = {name: getattr(swaps.trades["T0000"], name) for name in _TERMS}
+    bermudans = {
+        f"B{n}": mc.trades.BermudanSwaption(
+            start=f"{2027 + n % 5}-0{1 + n % 9}-15",
+            end=f"{2037 + n % 10}-0{1 + n % 9}-15",
+            side=["payer", "receiver"][n % 2],
+            **terms,
+        )
+        for n in range(20)
+    }
+    larger = {"CPTY": swaps.replace(trades=swaps.trades | bermudans)}
+    lmm = job.simulation.replace(model=job.model.to_lmm(np.arange(123) / 4))
+    works = [
+        partial(_cva, job, *pair)
+        for pair in ((job.simulation, job.book), (lmm, job.book), (job.simulation, larger))
+    ]
+    with cores(1):
+        (base, answer), *ones = best(*works)
+    with cores(2):
+        twos = best(*works[1:])
+    agree(ones[0][1], answer)
+    for name, (one, _), (two, _) in zip(
+        ("under the LMM", "with 20 Bermudans"), ones, twos, strict=True
+    ):
+        report(
+            f"book_100 {name}",
+            f"{one:.2f} s, {two:.2f} s on two cores: {one / base:.1f}x the swaps'",
+        )
+
+
+_TERMS = (
+    "notional",
+    "fixed_rate",
+    "fixed_frequency",
+    "fixed_day_count",
+    "index",
+    "calendar",
+    "roll",
+)
+
+
+def deltas():
+    job = mc.read_job(JOB)
+    risk = partial(mc.sensitivities, job.simulation, job.book, market=job.market, **job.xva_options)
+    with cores(1):
+        (run, answer), (seconds, result) = best(
+            partial(_cva, job, job.simulation, job.book), partial(risk, kinds=["delta"])
+        )
+    up, down = (
+        risk(kinds=[], scenarios={"x": mc.Stress(rates=x)}).cva.sel(scenario="x")
+        for x in (1e-4, -1e-4)
+    )
+    np.testing.assert_allclose(
+        [result.cva.item(), result.cva_risk.sum()], [answer[0], (up - down).item() / 2], rtol=1e-3
+    )
+    figure = f"{seconds:.2f} s; one run {run:.2f} s: {seconds / run:.1f}x"
+    report(
+        f"book_100, all {result.sizes['factor']} curve deltas",
+        figure,
+        "4x at most",
+        seconds <= 4 * run,
+    )
+
+
+def start():
+    command = COMMAND, "run", CASES / "swap" / "job.toml", "--paths", 4096, "--json"
+    with cores(1), tempfile.TemporaryDirectory() as empty:
+        fresh = partial(output, *command, env=os.environ | {"NUMBA_CACHE_DIR": empty})
+        (cold, first), (warm, again) = timed(fresh), best(fresh)
+        helping, _ = best(partial(output, COMMAND, "--help"))
+    assert first == again
+    report("cases/swap, nothing compiled", f"{cold:.1f} s", "20 s", cold < 20)
+    report("cases/swap, warm", f"{warm:.2f} s", "3.5 s", warm < 3.5)
+    report("mcfarm --help", f"{helping:.2f} s", "0.5 s", helping < 0.5)
 
 
 def book_of(job, trades, sets):
@@ -94,29 +168,25 @@ def growth():
             simulation = job.simulation.replace(paths=paths)
             return timed(lambda: mc.xva(simulation, book, market=job.market))[0]
 
-        with dask.config.set(scheduler="synchronous"):
+        with cores(1):
             few, many = (min(run(paths) for _ in range(2)) for paths in (256, 256 + 2**16))
         costs.append((many - few) / 2**16)
-        print(f"{trades:,} swaps: {1e6 * costs[-1]:.0f} µs a path, after {few:.1f} s of planning.")
-    print(f"A path costs {costs[1] / costs[0]:.1f}x as much, target 5x at most.")
-    return costs[1] <= 5 * costs[0]
+        report(
+            f"{trades:,} swaps", f"{1e6 * costs[-1]:.0f} µs a path, after {few:.1f} s of planning"
+        )
+    ratio = costs[1] / costs[0]
+    report("A path with 10,000 swaps", f"{ratio:.1f}x one with 100", "5x at most", ratio <= 5)
 
 
-def memory():
+def large():
     job = mc.read_job(JOB)
     book = book_of(job, 10_000, 500)
 
     def run(paths):
         simulation = job.simulation.replace(paths=paths)
         seconds, _ = timed(lambda: mc.xva(simulation, book, market=job.market))
-        print(f"10,000 swaps in 500 sets, 120 dates, {paths:,} paths, one worker: {seconds:.0f} s.")
+        report(f"10,000 swaps in 500 sets, {paths:,} paths, one worker", f"{seconds:.0f} s")
 
-    small, large = peaks(run, (10_000, 100_000))
-    print(f"The worker's peak: {small:.0f} MB, then {large:.0f} MB. Target: 2,000 MB, and flat.")
-    return small <= 2000 and large <= 1.1 * small
-
-
-if __name__ == "__main__":
-    parts = {"ore": ore, "growth": growth, "memory": memory}
-    passed = [parts[name]() for name in sys.argv[1:] or parts]
-    sys.exit(0 if all(passed) else 1)
+    few, many = peaks(run, (10_000, 100_000))
+    figure = f"{few:.0f} MB, then {many:.0f} MB"
+    report("That worker's peak", figure, "2,000 MB, and flat to 10%", many <= min(2000, 1.1 * few))

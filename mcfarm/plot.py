@@ -81,7 +81,7 @@ def exposure(result: xr.Dataset, netting_set: str | None = None, *, ax: Any = No
         )
     marker = "o" if len(times) < 8 else None
     ax.plot(times, own.epe, color=_BLUE, marker=marker, label="EPE, discounted")
-    ax.plot(times, -own.ene, color=_ORANGE, marker=marker, label="ENE, discounted, as a negative")
+    ax.plot(times, -own.ene, color=_ORANGE, marker=marker, label="\N{MINUS SIGN}ENE, discounted")
     ax.axhline(0, color=_GREY, lw=0.6)
     ax.yaxis.set_major_formatter(_amount)
     return _legend(ax)
@@ -213,7 +213,8 @@ def _axes(ax: Any, title: str, across: str, up: str) -> Any:
 
 
 def _legend(ax: Any) -> Any:
-    ax.legend(frameon=False, fontsize=9)
+    below = (0.5, -0.16 if ax.get_xlabel() else -0.08)
+    ax.legend(frameon=False, fontsize=9, ncols=4, loc="upper center", bbox_to_anchor=below)
     return ax
 
 

@@ -1,0 +1,23 @@
+"""Runs the benchmarks, or the parts that are named, and exits with 1 if a target is missed."""
+
+import sys
+
+import books
+import farm
+import fits
+import harness
+import paths
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(paths.lmm, paths.hull_white, paths.cubes, paths.sobol),
+        *(books.ore, books.harder, books.deltas, books.start, books.growth, books.large),
+        *(fits.calibration, farm.scaling, farm.graph, farm.store, farm.memory),
+    )
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
+    sys.exit(f"Missed: {'; '.join(harness.MISSED)}" if harness.MISSED else 0)
