@@ -45,7 +45,7 @@ def unmasked(values: Any) -> NDArray[np.float64]:
 
 def refuse(name: str, values: NDArray[np.float64], bad: Any, mend: str) -> None:
     """Raise for the first of the values marked bad, naming its position."""
-    if np.any(bad):
+    if np.count_nonzero(bad):
         place = np.unravel_index(np.argmax(bad), values.shape)
         raise InputError(f"{indexed(name, place)} is {values[place]:g}. {mend}")
 
@@ -66,6 +66,8 @@ def number(name: str, value: Any) -> float:
 
 def positive(name: str, value: Any) -> float:
     """Accept one finite number above zero."""
+    if type(value) is float and 0 < value < math.inf:
+        return value
     result = array(name, value, ndim=0)
     refuse(name, result, result <= 0, "It must be positive.")
     return float(result)

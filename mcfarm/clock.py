@@ -63,6 +63,8 @@ def to_date(name: str, value: object) -> datetime.date:
 
 def years(name: str, values: Times, as_of: datetime.date | None = None) -> NDArray[np.float64]:
     """Convert times or dates, of any shape, to year fractions that are finite and not past."""
+    if isinstance(values, float) and 0 <= values <= LATEST:
+        return checks.frozen(values)
     ready = type(values) is np.ndarray and values.dtype == float
     if ready and values.size and values.min() >= 0 and values.max() <= LATEST:
         return checks.frozen(values)

@@ -44,7 +44,7 @@ def records(dtype: np.dtype[Any]) -> Any:
 
 def table(dtype: np.dtype[Any], **columns: Any) -> NDArray[Any]:
     """Build a table of records from all of its columns."""
-    result = np.zeros(np.broadcast_shapes(*map(np.shape, columns.values())), dtype)
+    result = np.zeros(np.broadcast(*columns.values()).shape, dtype)
     for name in dtype.names or ():
         result[name] = columns[name]
     return result

@@ -147,6 +147,8 @@ class Curves:
 
     def basis(self, start: Vector, end: Vector) -> Vector:
         """Return b in 1 + accrual x forward = b P(t, start) / P(t, end). It is constant in t."""
+        if self.projection is self.discount:
+            return np.ones(np.broadcast(start, end).shape)
         projected = self.projection.log_discount(start) - self.projection.log_discount(end)
         discounted = self.discount.log_discount(start) - self.discount.log_discount(end)
         return np.asarray(np.exp(projected - discounted))

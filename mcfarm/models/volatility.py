@@ -31,7 +31,8 @@ class Volatility(Value, ABC):
         begins, ends, fixings = begins[:, None], ends[:, None], tenor[:-1]
         variances = self._variances(np.minimum(begins, fixings), np.minimum(ends, fixings), tenor)
         alive = begins < fixings - clock.TOLERANCE
-        return np.copysign(np.sqrt(np.abs(variances) / (ends - begins)), variances) * alive
+        roots = np.sqrt(np.abs(variances) * (alive / (ends - begins)))
+        return np.copysign(roots, variances, out=roots)
 
     def starting_points(self) -> list["Volatility"]:
         """Return where a calibration starts: here, and wherever else is worth a search."""

@@ -58,7 +58,9 @@ def floating(
     """
     columns = {"kind": TERM, "start": starts, "fixing": starts, "pay": ends} | terms
     basis, discount = curves.basis(starts, ends), curves.discount
-    delay = np.exp(discount.log_discount(columns["pay"]) - discount.log_discount(ends))
+    delay = 1.0
+    if not np.array_equal(columns["pay"], ends):
+        delay = np.exp(discount.log_discount(columns["pay"]) - discount.log_discount(ends))
     amounts = np.multiply(weights, basis)
     return table(
         FLOW,

@@ -26,7 +26,7 @@ from mcfarm.sampling.draws import MOST_PATHS
 METHODS = ("analytic", "bootstrap", "monte-carlo")
 _FRESH_SEED = 0x6672_6573_6820_7061  # flips the seed's bits, so that no fit runs on these paths
 # The relative step of finite differences, and the share of the cost that is not worth an iteration.
-_EXACT, _SIMULATED = (1e-6, 1e-4), (1e-3, 2e-2)
+_EXACT, _SIMULATED = (1e-6, 1e-3), (1e-3, 2e-2)
 _AT_BOUND = 1e-3  # of a parameter's scale
 
 

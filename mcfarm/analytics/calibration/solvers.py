@@ -17,7 +17,7 @@ from mcfarm.models.base import Model
 Pricer = Callable[[Sequence[Model]], tuple[Matrix, Matrix]]
 
 _UNSEEN_BP = 1e-6  # no quote moves this much when the parameter doubles
-_POLISHED, _POLISHING = 1e-14, 300  # a share of the cost, and the evaluations to spend on it
+_FEW, _POLISHED, _POLISHING = 24, 1e-14, 30  # parameters; a share of the cost; iterations
 _LARGEST_VOLATILITY = 0.25
 
 
@@ -84,7 +84,7 @@ def least_squares(
 ) -> Solution:
     """Search by SciPy's trust region, until less than that share of the cost is left to gain.
 
-    With `polish` it goes on while that is cheap, so that fits to nearby quotes can be compared.
+    With `polish`, a fit of few parameters goes on, so that fits to nearby quotes can be compared.
     """
     from scipy import optimize  # slow to import
 
@@ -109,7 +109,7 @@ def least_squares(
         if count:
             scaled = slopes * free.scales(x)
             gain = np.square(scaled @ np.linalg.lstsq(scaled, residuals, rcond=1e-8)[0]).sum()
-            polishing = polish and count * len(x) < _POLISHING and count < most
+            polishing = polish and len(x) <= _FEW and count < min(most, _POLISHING)
             if gain < (_POLISHED if polishing else tolerance) * residuals @ residuals:
                 raise _Done(Solution(problem, point, count, "", slopes))
             if count == most:
