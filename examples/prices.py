@@ -58,7 +58,7 @@ def main():
     for header in ("Monte Carlo", "stderr", "closed form", "z"):
         table.add_column(header, justify="right")
     worst = 0.0
-    with mc.local_cluster() as client:
+    with mc.cluster() as client:
         console.print(f"{len(client.nthreads())} workers, {source}")
         for name, (model, exact_model, products) in jobs.items():
             console.print(name)

@@ -16,7 +16,7 @@ from .analytics.simulation import Simulation
 from .analytics.value_cube import value_cube
 from .analytics.xva import incremental_xva, xva
 from .errors import InputError, SimulationError
-from .farm.clusters.launch import cluster, local_cluster
+from .farm.clusters.launch import cluster
 from .jobs.frames import read_book, read_curve, read_quotes
 from .jobs.model_file import load_model, save_model
 from .jobs.reader import read_job
@@ -85,7 +85,6 @@ __all__ = [
     "exposure",
     "incremental_xva",
     "load_model",
-    "local_cluster",
     "martingale_report",
     "open_scenarios",
     "plot",

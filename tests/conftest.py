@@ -12,7 +12,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="module")
 def client():
     """Two worker processes. All later tests of the module run on them too."""
-    with mc.local_cluster(2, memory_limit="2GB") as started:
+    with mc.cluster(workers=2, memory="2GB") as started:
         yield started
 
 

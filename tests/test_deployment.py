@@ -168,7 +168,7 @@ c.ClusterConfig.worker_cmd = ["{BIN}/dask", "worker", "--host=127.0.0.1"]
     assert result_of(client)["netting_sets"] == expected
 
 
-def test_an_adaptive_local_cluster(ours, expected):
+def test_an_adaptive_cluster(ours, expected):
     assert (
         result_of(on_cluster(ours, 'kind = "local"\nmax_workers = 2'))["netting_sets"] == expected
     )

@@ -136,7 +136,7 @@ def test_workers_and_a_scheduler_give_the_same_bits(job):
     options = job, "--paths", 3000, "--block-size", 1000
     expected = as_json(*options)
     assert as_json(*options, "--workers", 2) == expected
-    with mc.local_cluster(1) as client:
+    with mc.cluster(workers=1) as client:
         assert as_json(*options, "--scheduler", client.scheduler.address) == expected
 
 

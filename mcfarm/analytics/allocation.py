@@ -10,13 +10,14 @@ import xarray as xr
 
 from mcfarm import clock
 from mcfarm.analytics.book import NettingSet
-from mcfarm.analytics.closeout import BATCH, Closeout, ResolvedBook, ResolvedSet, Trained, groups
+from mcfarm.analytics.closeout import BATCH, Closeout, ResolvedBook, ResolvedSet, Trained
 from mcfarm.analytics.planner import Planner
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.analytics.valuation import Position
 from mcfarm.analytics.xva import checked_weights
 from mcfarm.errors import InputError
 from mcfarm.farm import blocks, runner
+from mcfarm.farm.blocks import groups
 from mcfarm.farm.statistics import Moments
 from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.market.market import Market
@@ -114,7 +115,6 @@ class _Shares:
 @dataclass(frozen=True, eq=False)
 class _Plan:
     paths: Paths
-    rows: int
     deflators: slice
     parts: list[_Shares]
     sampler: Sampler
@@ -124,13 +124,13 @@ class _Plan:
         rows = Rows()
         deflators = rows.add(Observables.deflators(parts[0].whole.dates))
         shares = [_Shares(rows, part, trained) for part in parts]
-        paths = planner.paths(rows.table(), BATCH, averaged=True)
-        return cls(paths, len(rows), deflators, shares, planner.sampler)
+        paths = planner.paths(rows, BATCH, averaged=True)
+        return cls(paths, deflators, shares, planner.sampler)
 
     def __call__(self, paths: range) -> Moments:
         return blocks.merged(map(self._batch, blocks.split(paths, BATCH)), Moments.merge)
 
     def _batch(self, paths: range) -> Moments:
-        table = self.paths.observe(paths)[-self.rows :]
+        table = self.paths.observe(paths)
         shares = [share for part in self.parts for share in part(table, table[self.deflators])]
         return Moments.of(np.array(shares), paths.start, self.sampler)

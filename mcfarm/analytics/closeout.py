@@ -1,9 +1,9 @@
 """A book on paths: each netting set's value at its close-out dates, and the collateral it holds."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -27,7 +27,6 @@ from mcfarm.products.rows import Rows
 
 BATCH = 256  # paths that a task values at a time
 Trained = Mapping[str, Continuation | None]  # by trade id
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,17 +154,3 @@ class ResolvedBook:
 
 def _build(build: Callable[[Trained], Any], names: list[str], *trained: Continuation | None) -> Any:
     return build(dict(zip(names, trained, strict=True)))
-
-
-def groups(items: Sequence[T], size: Callable[[T], float], most: float) -> Iterator[list[T]]:
-    """Cut items into runs whose sizes add up to at most so much, or that hold a single item."""
-    run: list[T] = []
-    total = 0.0
-    for item in items:
-        if run and total + size(item) > most:
-            yield run
-            run, total = [], 0.0
-        run.append(item)
-        total += size(item)
-    if run:
-        yield run

@@ -89,10 +89,8 @@ def _regress(planner: Planner, rights: Rights, times: Vector) -> Splines:
         clock.merged(clock.extended(planner.grid, rights.times[-1]), rights.times)
     )
     trainer = replace(planner, grid=grid, sampler="sobol", seed=planner.seed ^ _OTHER_SEED)
-    table = trainer.paths(rows.table(), TRAINING_PATHS, averaged=True).observe(
-        range(TRAINING_PATHS)
-    )
-    u, w, deflators, gains, paid = (table[-len(rows) :][part] for part in parts)
+    table = trainer.paths(rows, TRAINING_PATHS, averaged=True).observe(range(TRAINING_PATHS))
+    u, w, deflators, gains, paid = (table[part] for part in parts)
 
     following = clock.interval_of(rights.times, times) + 1
     fits: dict[int, Splines] = {}

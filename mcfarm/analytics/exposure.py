@@ -9,9 +9,10 @@ import xarray as xr
 from mcfarm import checks
 from mcfarm.analytics import profiles
 from mcfarm.analytics.book import NettingSet
-from mcfarm.analytics.closeout import ResolvedBook, groups
+from mcfarm.analytics.closeout import ResolvedBook
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.farm import runner
+from mcfarm.farm.blocks import groups
 from mcfarm.kernels.jit import Cube, Vector
 from mcfarm.market.market import Market
 

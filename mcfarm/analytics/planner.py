@@ -15,6 +15,7 @@ from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model
 from mcfarm.models.cube import CubeLayout
 from mcfarm.models.paths import Paths
+from mcfarm.products.rows import Rows
 from mcfarm.sampling.draws import Draws, Sampler
 
 _HOPELESS_LOG_VARIANCE = 100.0
@@ -66,9 +67,9 @@ class Planner:
         mend = "Lower block_size, or ask for fewer times, periods or products."
         memory.require(needed, f"A block of {paths:,} paths", mend, worker_bytes=self.worker_bytes)
 
-    def paths(self, table: Observables, at_a_time: int, *, averaged: bool = False) -> Paths:
+    def paths(self, wanted: Observables | Rows, at_a_time: int, *, averaged: bool = False) -> Paths:
         """Plan the observables, for tasks that hold them on so many paths at a time."""
-        plan = self.model.plan(self.grid, table)
+        plan = self.model.plan(self.grid, wanted.table() if isinstance(wanted, Rows) else wanted)
         if averaged and plan.log_variance > _HOPELESS_LOG_VARIANCE:
             raise SimulationError(
                 f"The paths would explode: a lognormal quantity reaches a log-variance of "
@@ -76,8 +77,7 @@ class Planner:
                 "volatility, which is a decimal (0.01 is 1%), or shorten the horizon."
             )
         options = {"factors": plan.factors, "leading": plan.leading, "seed": self.seed}
-        paths = Paths(
-            plan, Draws.on(plan.lattice, sampler=self.sampler, bridged=plan.bridged, **options)
-        )
+        draws = Draws.on(plan.lattice, sampler=self.sampler, bridged=plan.bridged, **options)
+        paths = Paths(plan, draws, len(plan.times) - len(wanted))
         self.check_memory(paths.bytes_for(at_a_time), at_a_time)
         return paths

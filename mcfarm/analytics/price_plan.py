@@ -77,7 +77,6 @@ class PricePlan:
     """What every block receives."""
 
     paths: Paths
-    rows: int
     payoffs: dict[str, PathValues]
     sampler: Sampler
     batch: int
@@ -108,8 +107,8 @@ class PricePlan:
             work += _PAYOFF_WORK
         numbers = _NUMBERS_FOR_PAYOFFS if cubes else _NUMBERS_FOR_PRODUCTS
         batch = min(max(numbers // len(rows) // TILE, 2) * TILE, blocks.LEAF)
-        paths = planner.paths(rows.table(), batch, averaged=True)
-        return cls(paths, len(rows), payoffs, planner.sampler, batch, work + paths.plan.work)
+        paths = planner.paths(rows, batch, averaged=True)
+        return cls(paths, payoffs, planner.sampler, batch, work + paths.plan.work)
 
     def __call__(self, paths: range) -> Moments:
         """Summarise the payoffs."""
@@ -119,7 +118,7 @@ class PricePlan:
         """Return [product, path]."""
         values = np.empty((len(self.payoffs), len(paths)))
         for batch in blocks.split(paths, self.batch):
-            table = self.paths.observe(batch, drawn)[-self.rows :]
+            table = self.paths.observe(batch, drawn)
             columns = slice(batch.start - paths.start, batch.stop - paths.start)
             for payoff, row in zip(self.payoffs.values(), values, strict=True):
                 row[columns] = payoff(table, batch)

@@ -54,7 +54,6 @@ class _Summary:
 @dataclass(frozen=True, eq=False)
 class _Plan:
     paths: Paths
-    rows: int
     deflators: slice
     sets: list[Closeout]
     weights: Cube
@@ -73,8 +72,8 @@ class _Plan:
         rows = Rows()
         deflators = rows.add(Observables.deflators(sets[0].dates))
         closeouts = [Closeout.of(rows, each, trained) for each in sets]
-        paths = planner.paths(rows.table(), BATCH, averaged=True)
-        return cls(paths, len(rows), deflators, closeouts, weights, planner.sampler, sketched)
+        paths = planner.paths(rows, BATCH, averaged=True)
+        return cls(paths, deflators, closeouts, weights, planner.sampler, sketched)
 
     def __call__(self, paths: range) -> _Summary:
         count, _, dates = self.weights.shape
@@ -83,7 +82,7 @@ class _Plan:
         return _Summary(blocks.merged(batches, Moments.merge), sketch)
 
     def _batch(self, paths: range, sketch: Sketch) -> Moments:
-        table = self.paths.observe(paths)[-self.rows :]
+        table = self.paths.observe(paths)
         deflators = np.ascontiguousarray(table[self.deflators])
         count, size = len(self.sets), len(self.sets) * len(PROFILES) * len(deflators)
         quantities = np.empty((size + (count + 1) * len(ADJUSTMENTS), len(paths)))

@@ -15,7 +15,7 @@ from mcfarm.analytics.simulation import Simulation
 from mcfarm.clock import Times
 from mcfarm.errors import InputError, SimulationError
 from mcfarm.farm import blocks, store, versions
-from mcfarm.farm.store import Place
+from mcfarm.farm.place import Place, reaching
 from mcfarm.market.curve import Curves
 from mcfarm.models.cube import CubeLayout
 from mcfarm.models.paths import Paths
@@ -91,7 +91,7 @@ def _open(place: Place) -> xr.Dataset:
     size, mend = store.claim_on(place)["chunk_paths"], "Run its job again to finish it."
     if not store.finished_paths(place):
         raise InputError(f"The store {place.url} is incomplete. {mend}")
-    with store.reaching(place, mend):
+    with reaching(place, mend):
         cube = place.open({})
     if absent := store.missing(place, cube, cube.sizes["path"], size):
         raise InputError(

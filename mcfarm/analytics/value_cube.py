@@ -11,12 +11,13 @@ import xarray as xr
 
 from mcfarm import checks
 from mcfarm.analytics.book import NettingSet
-from mcfarm.analytics.closeout import ResolvedBook, ResolvedSet, Trained, groups
+from mcfarm.analytics.closeout import ResolvedBook, ResolvedSet, Trained
 from mcfarm.analytics.planner import Planner
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.analytics.valuation import Position
 from mcfarm.errors import InputError
 from mcfarm.farm import arrays
+from mcfarm.farm.blocks import groups
 from mcfarm.kernels.jit import Matrix
 from mcfarm.market.market import Market
 from mcfarm.market.observables import Observables
@@ -74,15 +75,14 @@ def value_cube(
 @dataclass(frozen=True, eq=False)
 class _Values:
     paths: Paths
-    rows: int
     positions: list[Position]
 
     @classmethod
     def of(cls, planner: Planner, parts: list[ResolvedSet], size: int, trained: Trained) -> Self:
         rows = Rows()
         positions = [part.position(rows, trained) for part in parts]
-        return cls(planner.paths(rows.table(), size), len(rows), positions)
+        return cls(planner.paths(rows, size), positions)
 
     def __call__(self, paths: range) -> Matrix:
-        table = self.paths.observe(paths)[-self.rows :]
+        table = self.paths.observe(paths)
         return np.concatenate([position(table)[1:] for position in self.positions])

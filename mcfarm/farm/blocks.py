@@ -1,7 +1,7 @@
 """Splitting paths into blocks, and merging results in an order that no scheduler can change."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from mcfarm.errors import InputError
@@ -18,6 +18,20 @@ _CHUNK_BYTES = 2**27  # dask's own default
 def split(paths: range, size: int) -> Iterator[range]:
     """Cut a range of paths into runs of a size, and a shorter last one."""
     return (paths[first : first + size] for first in range(0, len(paths), size))
+
+
+def groups(items: Sequence[S], size: Callable[[S], float], most: float) -> Iterator[list[S]]:
+    """Cut items into runs whose sizes add up to at most so much, or that hold a single item."""
+    run: list[S] = []
+    total = 0.0
+    for item in items:
+        if run and total + size(item) > most:
+            yield run
+            run, total = [], 0.0
+        run.append(item)
+        total += size(item)
+    if run:
+        yield run
 
 
 def automatic_size(paths: int, work: int) -> int:

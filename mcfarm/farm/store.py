@@ -7,108 +7,22 @@ written last: until then, no reader can open the store or see paths that are bei
 
 import json
 import math
-import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mcfarm import files
 from mcfarm.errors import InputError, SimulationError
 from mcfarm.farm import blocks, runner
+from mcfarm.farm.place import Place, reaching
 
 FORMAT = 1
 _CLAIM, _METADATA = "mcfarm.json", "zarr.json"
 
 Fill = Callable[[range], Mapping[str, Any]]  # paths -> each variable's array, with the path last
-
-
-@dataclass(frozen=True)
-class Place:
-    """A folder or an fsspec URL."""
-
-    url: str
-    options: Mapping[str, Any]
-
-    @classmethod
-    def of(cls, store: str | os.PathLike[str], options: Mapping[str, Any] | None) -> "Place":
-        """Make a folder's name absolute, since workers have working folders of their own."""
-        if not isinstance(store, str | os.PathLike) or not os.fspath(store):
-            raise InputError(f"store must be a folder or a URL, not {store!r}.")
-        url = os.fspath(store).removeprefix("file://")
-        return cls(
-            url.rstrip("/") if "://" in url else str(Path(url).expanduser().resolve()),
-            options or {},
-        )
-
-    def sizes(self) -> dict[str, int]:
-        """List every file but our drafts, by its name inside the store."""
-        system, root = self._system()
-        if not system.exists(root):
-            return {}
-        found = system.find(root, detail=True).items()
-        return {
-            name.removeprefix(root).lstrip("/"): about["size"]
-            for name, about in found
-            if files.DRAFT not in name and not name.endswith("/")
-        }
-
-    def content(self, name: str) -> bytes:
-        """Return a file's bytes."""
-        system, root = self._system()
-        return system.cat_file(f"{root}/{name}")
-
-    def read(self, name: str) -> Any:
-        """Return a JSON file's content, or None if there is none."""
-        try:
-            return json.loads(self.content(name))
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
-            return None
-
-    def put(self, name: str, data: bytes | memoryview, *, new: bool = False) -> None:
-        """Write a file whole or not at all. If it must be `new`, one that exists is kept."""
-        try:
-            if "://" not in self.url:
-                return files.put(Path(self.url, name), data, new=new)
-            system, root = self._system()
-            if not system.async_impl:  # object stores have no folders, and would make a bucket
-                system.makedirs(f"{root}/{name}".rpartition("/")[0], exist_ok=True)
-            system.pipe_file(f"{root}/{name}", bytes(data), mode="create" if new else "overwrite")
-        except FileExistsError:
-            if not new:
-                raise
-
-    def open(self, chunks: Any) -> xr.Dataset:
-        """Open the arrays."""
-        options: Any = {"storage_options": dict(self.options)} if self.options else {}
-        return xr.open_zarr(self.url, chunks=chunks, **options)
-
-    def _system(self) -> tuple[Any, str]:
-        import fsspec
-
-        try:
-            system, root = fsspec.url_to_fs(self.url, **self.options)
-        except (ImportError, ValueError) as error:
-            raise InputError(f"Cannot use {self.url}: {error}") from None
-        system.invalidate_cache()
-        return system, root
-
-
-@contextmanager
-def reaching(place: Place, mend: str, kind: type[Exception] = InputError) -> Iterator[None]:
-    """Name the store in any error of its file system, each of which has its own."""
-    try:
-        yield
-    except (InputError, SimulationError):
-        raise
-    except Exception as error:
-        reason = getattr(error, "strerror", None) or error
-        raise kind(f"Cannot use the store {place.url}: {reason}. {mend}") from None
 
 
 def claim(place: Place, about: dict[str, Any]) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from mcfarm.errors import InputError, SimulationError
 from mcfarm.farm import checkpoint as checkpoints
 from mcfarm.farm.clusters import launch
 from mcfarm.farm.clusters.settings import Settings
-from mcfarm.jobs import models, schema
+from mcfarm.jobs import models, parsing, schema
 from mcfarm.jobs.portfolio import Booked
 from mcfarm.jobs.problems import Problems, located
 from mcfarm.jobs.results import Results
@@ -201,7 +201,7 @@ class Job:
     def _fit_options(self) -> dict[str, Any]:
         given = self._given.calibration.given() if self._given.calibration else {}
         options = {key: x for key, x in given.items() if key in _FIT_OPTIONS}
-        return {key: schema.flat(x) if isinstance(x, Mapping) else x for key, x in options.items()}
+        return {key: parsing.flat(x) if isinstance(x, Mapping) else x for key, x in options.items()}
 
     def _cluster(self) -> dict[str, Any]:
         settings = self._given.cluster.given() if self._given.cluster else {}

@@ -15,7 +15,7 @@ from mcfarm.analytics.exposure import checked_levels
 from mcfarm.analytics.risk.stress import Stress
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.errors import InputError
-from mcfarm.jobs import curve_tables, models, portfolio, quotes, schema
+from mcfarm.jobs import curve_tables, models, parsing, portfolio, quotes, schema
 from mcfarm.jobs.job import Job
 from mcfarm.jobs.market_data import MarketReader
 from mcfarm.jobs.portfolio import Booked
@@ -44,7 +44,7 @@ def read_job(
     """
     file = Path(path)
     folder = Folder(file.parent)
-    given = schema.parse(folder.text(file.name), str(file), folder.problems)
+    given = parsing.parse(folder.text(file.name), str(file), folder.problems)
     overrides = {"paths": paths, "seed": seed, "block_size": block_size}
     with folder.problems.noted():
         job = _Reader(folder, str(file), given).job(
@@ -236,7 +236,7 @@ class _Reader:
                 terms = section.given()
                 if isinstance(section.rates, dict):
                     terms["rates"] = {models.years("rates", k): x for k, x in section.rates.items()}
-                terms["model_parameters"] = schema.flat(section.model_parameters)
+                terms["model_parameters"] = parsing.flat(section.model_parameters)
                 stresses[name] = Stress(**terms)
         return stresses
 

@@ -1,10 +1,7 @@
 """The keys of a job file. Values are checked by the objects that they go into."""
 
 import datetime
-import re
-import tomllib
-from collections.abc import Collection, Mapping
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     BaseModel,
@@ -13,16 +10,12 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
-    ValidationError,
     model_validator,
 )
 
 from mcfarm import checks
-from mcfarm.errors import InputError
-from mcfarm.jobs.problems import Problems, located
 
 FORMAT = 1
-_CHOICES = ("kind", "method", "sampler", "measure", "dynamics", "scheme", "dtype", "date_order")
 
 
 class Section(BaseModel):
@@ -287,104 +280,3 @@ class JobFile(Section):
     scenarios: ScenariosSection = Field(default_factory=ScenariosSection)
     cluster: ClusterSection | None = None
     tables: TablesSection = Field(default_factory=TablesSection)
-
-
-def parse(content: str, file: str, problems: Problems) -> JobFile:
-    """Read a job file's text. Note every key that is wrong, and leave out its section."""
-    with located(file):
-        try:
-            given = tomllib.loads(re.sub(r"\r\n?", "\n", content).replace("\xa0", " "))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"This is not valid TOML: {error}.{_hint(content)}") from None
-        if given.get("format", FORMAT) != FORMAT:
-            raise InputError(
-                f"format is {given['format']!r}, but this mcfarm reads {FORMAT}. Upgrade it."
-            )
-    _lower_choices(given)
-    if isinstance(model := given.get("model"), dict) and "file" in model:
-        model.setdefault("kind", "saved")
-    if model is None:
-        problems.append(f"{file}: model is missing. Add it.")
-    while True:
-        try:
-            return JobFile.model_validate(given)
-        except ValidationError as error:
-            errors = error.errors()
-        problems += [f"{file}: {_describe(given, each)}" for each in errors]
-        broken = {each["loc"][0] for each in errors}
-        if broken & {"market", "as_of"}:
-            problems.refuse()
-        given = {key: x for key, x in given.items() if key not in broken}
-
-
-def flat(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Join the nested tables that TOML makes of a key such as volatility.a."""
-    named: dict[str, Any] = {}
-    for key, value in given.items():
-        inner = flat(value) if isinstance(value, dict) else {"": value}
-        named |= {f"{key}.{name}".rstrip("."): x for name, x in inner.items()}
-    return named
-
-
-def _lower_choices(table: dict[str, Any]) -> None:
-    for key, value in table.items():
-        if isinstance(value, dict) and key != "options":
-            _lower_choices(value)
-        elif key in _CHOICES and isinstance(value, str):
-            table[key] = value.lower()
-
-
-def _hint(content: str) -> str:
-    if re.search("[\u201c\u201d\u2018\u2019]", content):
-        return ' Replace curly quotes with ".'
-    return " Write file names with /." if "\\" in content else ""
-
-
-def _sections(annotation: Any) -> list[type[Section]]:
-    if isinstance(annotation, type) and issubclass(annotation, Section):
-        return [annotation]
-    return [each for part in get_args(annotation) for each in _sections(part)]
-
-
-def _keys_at(given: Any, keys: list[str]) -> Collection[str]:
-    """Return the keys that the table at a place in the file may have."""
-    section: type[Section] = JobFile
-    named = False  # whether the next key is a name of the user's, such as an index's
-    for key in keys:
-        given = given[key]
-        if not named:
-            annotation = section.model_fields[key].annotation
-            kinds = {
-                next(
-                    iter(get_args(getattr(x.model_fields.get("kind"), "annotation", None))), None
-                ): x
-                for x in _sections(annotation)
-            }
-            section = kinds.get(None) or kinds[given["kind"]]
-        named = not named and get_origin(annotation) is dict
-    return section.model_fields
-
-
-def _describe(given: Any, error: Any) -> str:
-    keys, whole = [], given
-    for key in error["loc"]:  # pydantic adds the names of a union's branches; keep the file's keys
-        if isinstance(given, list) or (isinstance(given, dict) and key in given):
-            keys.append(str(key))
-            given = given[key]
-    if error["type"] == "missing":
-        return f"{'.'.join([*keys, error['loc'][-1]])} is missing. Add it."
-    if error["type"] == "extra_forbidden":
-        unknown = keys.pop()
-        message = checks.unknown("key", unknown, _keys_at(whole, keys))
-    elif error["type"] == "value_error":
-        message = str(error["ctx"]["error"])
-    elif error["type"].startswith("union_tag"):
-        kinds = error["ctx"].get("expected_tags")
-        message = (
-            f"Unknown kind {error['ctx']['tag']!r}. Choose from {kinds}."
-            if kinds
-            else "kind is missing. Add it."
-        )
-    else:
-        message = f"{error['msg']}, not {checks.brief(error['input'])}."
-    return f"{'.'.join(keys)}: {message}" if keys else message

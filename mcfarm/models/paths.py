@@ -60,6 +60,7 @@ class Paths:
 
     plan: PathPlan
     normals: Normals
+    hidden: int = 0  # leading rows, which hold fixings for the others and are not returned
 
     @cached_property
     def _stages(self) -> range:
@@ -94,7 +95,7 @@ class Paths:
             raise SimulationError(
                 f"Path {paths[column]:,} has exploded by time {time:g}: {self.plan.EXPLOSION}"
             )
-        return out[:, wanted]
+        return out[self.hidden :, wanted]
 
     def _fill(
         self, normals: OutMatrix, first: int, count: int, stage: int, drawn: Drawn | None

@@ -56,7 +56,7 @@ def floating(
     By default it is a term rate that fixes at the start and is paid at the end. `terms` overrides
     the columns kind, start, fixing and pay.
     """
-    columns = {"kind": TERM, "start": starts, "fixing": starts, "pay": ends} | terms
+    columns: dict[str, Any] = {"kind": TERM, "start": starts, "fixing": starts, "pay": ends} | terms
     basis, discount = curves.basis(starts, ends), curves.discount
     delay = 1.0
     if not np.array_equal(columns["pay"], ends):

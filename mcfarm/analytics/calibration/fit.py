@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from mcfarm import checks, clock
-from mcfarm.analytics.calibration import objective, solvers
+from mcfarm.analytics.calibration import bootstrap, objective, search
 from mcfarm.analytics.calibration.basket import Basket
 from mcfarm.analytics.calibration.parameters import Parameters
 from mcfarm.analytics.calibration.pricers import Farm, Formulas, needed_times
 from mcfarm.analytics.calibration.result import Calibration
-from mcfarm.analytics.calibration.solvers import Problem, Solution
+from mcfarm.analytics.calibration.search import Problem, Solution
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.errors import InputError, SimulationError
 from mcfarm.farm.progress import Bar, bar
@@ -90,11 +90,11 @@ def calibrate(
 
     with bar("Calibration", None, progress) as shown:
         if method == "bootstrap":
-            ends, order = solvers.expiries(basket)
+            ends, order = bootstrap.expiries(basket)
             start, names = start.with_volatility_pieces(np.append(0.0, ends[:-1]))
             chosen = Parameters.of(start, names, (), bounds, 0.0)
             problem = Problem(basket, chosen, Formulas(basket, start), _EXACT[0])
-            found = solvers.bootstrap(problem, order, shown)
+            found = bootstrap.solve(problem, order, shown)
         else:
             chosen = Parameters.of(start, free, fixed, bounds, smoothing)
             found = _search(basket, chosen, simulation, int(max_iterations), shown)
@@ -168,7 +168,7 @@ def _search(
         formulas, found = Formulas(basket, chosen.model), []
         for start in chosen.starting_points():
             problem = Problem(basket, start, formulas, _EXACT[0])
-            found.append(solvers.least_squares(problem, _EXACT[1], most, shown, polish=True))
+            found.append(search.least_squares(problem, _EXACT[1], most, shown, polish=True))
         return min(found, key=lambda each: each.cost * (1 if each is found[0] else 1.001))
     farm = Farm(basket, simulation, False)
     chosen = chosen.starting_points()[0]
@@ -176,7 +176,7 @@ def _search(
         rough = _search(basket, chosen, None, 200, shown)
         chosen = replace(chosen, model=rough.problem.parameters.at(rough.x))
     problem = Problem(basket, chosen, farm, _SIMULATED[0])
-    return solvers.least_squares(problem, _SIMULATED[1], most, shown, polish=False)
+    return search.least_squares(problem, _SIMULATED[1], most, shown, polish=False)
 
 
 def _check(basket: Basket, model: Model, used: Simulation | None, paths: int) -> xr.Dataset | None:

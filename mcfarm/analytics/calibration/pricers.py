@@ -11,13 +11,14 @@ from mcfarm import clock
 from mcfarm.analytics import price_plan, resolution, variants
 from mcfarm.analytics.calibration.basket import Basket
 from mcfarm.analytics.closed_form import closed_form
-from mcfarm.analytics.closeout import BATCH, groups
+from mcfarm.analytics.closeout import BATCH
 from mcfarm.analytics.payoff import Payoff
 from mcfarm.analytics.planner import Planner
 from mcfarm.analytics.price_plan import PricePlan
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.errors import InputError
 from mcfarm.farm import runner
+from mcfarm.farm.blocks import groups
 from mcfarm.kernels.jit import IntVector, Matrix
 from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mcfarm import display
-from mcfarm.analytics.calibration.solvers import Problem, Solution
+from mcfarm.analytics.calibration.search import Problem, Solution
 from mcfarm.kernels.jit import Matrix
 from mcfarm.models.base import Model
 

@@ -118,7 +118,6 @@ class Adjustments:
     """For each set: [2 x dates] exposures if `profiled`, else its adjustments; then the changes."""
 
     paths: Paths
-    rows: int
     deflators: slice
     sets: list[_Set]
     profiled: bool
@@ -138,12 +137,12 @@ class Adjustments:
         made = [
             _Set(rows, planner, *pair, shifts or ()) for pair in zip(sets, weights, strict=True)
         ]
-        paths = planner.paths(rows.table(), BATCH, averaged=True)
-        return cls(paths, len(rows), deflators, made, shifts is not None)
+        paths = planner.paths(rows, BATCH, averaged=True)
+        return cls(paths, deflators, made, shifts is not None)
 
     def values(self, paths: range, drawn: Drawn | None) -> Matrix:
         """Return [quantity, path]."""
-        table = self.paths.observe(paths, drawn)[-self.rows :]
+        table = self.paths.observe(paths, drawn)
         deflators = np.ascontiguousarray(table[self.deflators])
         size = 2 * len(deflators) if self.profiled else len(ADJUSTMENTS)
         size += len(ADJUSTMENTS) * len(self.sets[0].tangents)

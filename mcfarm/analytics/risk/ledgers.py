@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mcfarm.analytics import price_plan, variants
-from mcfarm.analytics.closeout import ResolvedBook, ResolvedSet, groups
+from mcfarm.analytics.closeout import ResolvedBook, ResolvedSet
 from mcfarm.analytics.planner import Planner
 from mcfarm.analytics.price_plan import PricePlan, Simulated
 from mcfarm.analytics.profiles import ADJUSTMENTS
@@ -22,6 +22,7 @@ from mcfarm.analytics.risk.factors import Bump, Label
 from mcfarm.analytics.risk.world import FUNDING, OWN, Shift, World, credit_name
 from mcfarm.analytics.xva import weights_of
 from mcfarm.farm import runner
+from mcfarm.farm.blocks import groups
 from mcfarm.kernels.jit import Cube, Matrix
 from mcfarm.products import flows
 from mcfarm.products.flows import Contract

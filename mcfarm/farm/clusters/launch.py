@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,13 +70,6 @@ def cluster(
             yield stack.enter_context(_STARTERS[kind](settings, stack))
         finally:
             logging.disable()  # while it closes, dask logs each task and connection that it drops
-
-
-def local_cluster(
-    workers: int | None = None, *, memory_limit: Any = "auto"
-) -> AbstractContextManager["Client"]:
-    """Return `cluster("local")` with so many workers, each with dask's `memory_limit`."""
-    return cluster("local", workers=workers, options={"memory_limit": memory_limit})
 
 
 def _local(settings: Settings, stack: ExitStack) -> "Client":
