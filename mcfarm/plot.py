@@ -213,8 +213,8 @@ def _axes(ax: Any, title: str, across: str, up: str) -> Any:
 
 
 def _legend(ax: Any) -> Any:
-    below = (0.5, -0.16 if ax.get_xlabel() else -0.08)
-    ax.legend(frameon=False, fontsize=9, ncols=4, loc="upper center", bbox_to_anchor=below)
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 4}
+    ax.legend(frameon=False, fontsize=9, borderaxespad=4 if ax.get_xlabel() else 2.2, **below)
     return ax
 
 

@@ -403,3 +403,46 @@ def test_all_196_eur_quotes_with_real_dates():
     assert (len(coterminals), abs(fit.quotes.residual_bp).max() < 0.01) == (6, True)
     simulation = mc.Simulation(fit.model, [8], paths=2**15)
     assert_within(mc.price(simulation, fit.products), fit.quotes.market_price)
+
+
+def test_a_fit_that_is_not_unique_says_so_and_moves_least():
+    quotes = [mc.SwaptionQuote(5, t, normal_vol=x) for t, x in ((2, 0.0078), (5, 0.0071))]
+    start = FLAT.replace(volatility=mc.Piecewise([0, 1, 2, 3], [0.01] * 4))
+    fit = mc.calibrate(start, quotes, fixed=["mean_reversion"], check_paths=0)
+    assert "leave 3 of their combinations open" in repr(fit)
+    with pytest.warns(UserWarning, match="smallest move"):
+        moves = fit.response.sum("quote")
+    assert ((moves > 0) & (moves < 2e-4)).all()
+
+
+def test_a_quote_far_from_the_money_is_fitted_from_a_low_start_and_not_misjudged():
+    wing = mc.SwaptionQuote(0.25, 5, normal_vol=0.009, offset=0.025)
+    start = FLAT.replace(volatility=mc.Piecewise([0, 1], [0.003, 0.003]))
+    fit = mc.calibrate(start, [wing, *ONE], free=["volatility"])
+    assert (fit.converged, fit.rms_bp < 1e-4, fit.check.rms_bp.item() < 1) == (True, True, True)
+    assert "No fresh path reached the strike of: 0.25Y x 5Y +250bp" in repr(fit)
+    with pytest.warns(UserWarning, match=r"\+250bp' no time value"):
+        mc.calibrate(mc.Simulation(start, [2], paths=512), [wing, *ONE], free=["volatility"])
+
+
+@pytest.mark.filterwarnings("ignore:The fit failed")
+@pytest.mark.parametrize("paths", [128, 4096])
+def test_a_fit_to_a_payoff_that_jumps_is_near_or_has_failed(paths):
+    digital = mc.Payoff(
+        lambda cube: cube.short_rate[0] > 0.045, variables=["short_rate"], times=[2]
+    )
+    true = mc.price(mc.Simulation(FLAT.replace(volatility=0.005), [2], paths=2**16), digital)
+    for seed in range(4):
+        simulation = mc.Simulation(FLAT, [2], paths=paths, seed=seed)
+        quote = mc.ProductQuote(digital, price=true.value.item())
+        fit = mc.calibrate(simulation, quote, free=["volatility"], check_paths=0)
+        assert fit.converged or paths == 128
+        assert not fit.converged or fit.rms_bp <= 3 * fit.quotes.residual_bp_stderr
+
+
+def test_fresh_paths_beyond_the_tolerance_warn():
+    model = mc.LiborMarketModel(KINKED, tenor=np.arange(31), volatility=0.3)
+    with pytest.warns(UserWarning, match="On fresh paths"):
+        mc.calibrate(
+            model, mc.SwaptionQuote(15, 15, lognormal_vol=0.45), tolerance_bp=0.5, check_paths=2**16
+        )

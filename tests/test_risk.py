@@ -284,3 +284,23 @@ def test_the_risk_command(starter, tmp_path):
     np.testing.assert_allclose(table.change, [row["change"] for row in result["risk"]])
     edit(starter, '"credit_delta"', '"credit"')
     assert "Did you mean 'credit_delta'" in command("check", starter).stderr
+
+
+def test_a_curve_with_several_roles_has_one_set_of_quotes():
+    simulation, book, market = built()
+    discount = simulation.model.curve
+    twice = market.replace(curves=market.curves | {"ESTR": discount})
+    risk = mc.sensitivities(
+        simulation, book, market=twice, borrowing_curve=discount, kinds="quote_delta"
+    )
+    alone = mc.sensitivities(simulation, book, market=market, kinds="quote_delta")
+    np.testing.assert_allclose(risk.price_risk, alone.price_risk, atol=1e-6)
+    assert abs(risk.fca_risk).max() < 1e-6
+
+
+def test_a_twist_that_the_pillars_cannot_follow_warns():
+    simulation = mc.Simulation(hull_white(curve=mc.Curve.flat(0.03)), [4], paths=64)
+    with pytest.warns(UserWarning, match="at 30 years it moves by -0.50%, not 0.50%"):
+        mc.sensitivities(
+            simulation, PRODUCTS, scenarios={"x": mc.Stress(rates={2: -0.005, 30: 0.005})}
+        )

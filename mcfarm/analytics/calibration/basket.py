@@ -99,13 +99,21 @@ class Basket:
         residuals, slopes = (prices - self.column("value")) / notionals, 1 / notionals
         if len(self.options):
             extra, normal = self._time_values(prices), np.full(len(self.options), np.nan)
-            clear = extra > _NEGLIGIBLE * self.strips.total(np.abs(self.strips.annuities))
+            clear = ~self.unreached(prices)[self.options]
             implied = self.strips.implied(extra * clear, normal, self.normal_vols)
             # Noise can put a simulated price below its intrinsic value. The residual goes on.
             _, vegas = self.strips.time_values(np.where(clear, implied, self.normal_vols), normal)
             residuals[self.options] = np.where(clear, implied, extra / vegas) - self.normal_vols
             slopes[self.options] = 1 / (vegas * self.quantities)
         return residuals / BASIS_POINT, slopes / BASIS_POINT
+
+    def unreached(self, prices: Vector) -> Any:
+        """[quote]: the options whose prices have no time value, and so no volatility."""
+        found = np.zeros(len(prices), bool)
+        if len(self.options):
+            least = _NEGLIGIBLE * self.strips.total(np.abs(self.strips.annuities))
+            found[self.options] = self._time_values(prices) <= least
+        return found
 
     def as_quoted(self, prices: Vector) -> Vector:
         """Convert prices to each quote's own type."""

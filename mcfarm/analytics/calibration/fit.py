@@ -1,5 +1,6 @@
 """Calibration as users call it."""
 
+import itertools
 import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mcfarm import checks, clock
-from mcfarm.analytics.calibration import bootstrap, objective, search
+from mcfarm.analytics.calibration import bootstrap, objective, search, verdict
 from mcfarm.analytics.calibration.basket import Basket
 from mcfarm.analytics.calibration.parameters import Parameters
 from mcfarm.analytics.calibration.pricers import Farm, Formulas, needed_times
@@ -26,8 +27,8 @@ from mcfarm.sampling.draws import MOST_PATHS
 METHODS = ("analytic", "bootstrap", "monte-carlo")
 _FRESH_SEED = 0x6672_6573_6820_7061  # flips the seed's bits, so that no fit runs on these paths
 # The relative step of finite differences, and the share of the cost that is not worth an iteration.
-_EXACT, _SIMULATED = (1e-6, 1e-3), (1e-3, 2e-2)
-_AT_BOUND = 1e-3  # of a parameter's scale
+_EXACT, _SIMULATED = (1e-6, 1e-3), (2e-2, 2e-2)
+_WIDE_STEP = 0.2  # for a payoff that jumps, which a small step may move on no path
 
 
 def calibrate(
@@ -100,21 +101,14 @@ def calibrate(
             found = _search(basket, chosen, simulation, int(max_iterations), shown)
         problem, moved = found.problem, found.problem.parameters
         fitted = moved.at(found.x)
-        table = objective.report(basket, *problem.pricer([fitted]), {})
+        table = objective.report(basket, problem.pricer, [fitted], {})
         shown.advance(note=f"{table.rms_bp.item():.3f} bp")
         check = _check(basket, fitted, simulation, int(check_paths)) if check_paths else None
 
-    failure = found.failure
-    if not failure and tolerance_bp and table.rms_bp > tolerance_bp:
-        failure = (
-            f"Its RMS of {table.rms_bp.item():.3g} bp is above tolerance_bp, {tolerance_bp:g}."
-        )
+    failure = verdict.failure(found, table, tolerance_bp)
     message = f"The fit failed. {failure}" if failure else f"Converged at step {found.iterations}."
-    if failure:
-        warnings.warn(message, stacklevel=2)
-    near = _AT_BOUND * moved.scales(found.x)
-    sides = np.where(found.x - moved.lows < near, "lower", "")
-    sides = np.where(moved.highs - found.x < near, "upper", sides)
+    if said := message if failure else verdict.doubt(check, tolerance_bp):
+        warnings.warn(said, stacklevel=2)
     values = fitted.parameters
     return Calibration(
         model=fitted,
@@ -125,7 +119,7 @@ def calibrate(
         quotes=table,
         check=check,
         parameters={name: values[name] for name in chosen.moved},
-        bounds_hit={name: str(x) for name, x in zip(moved.names, sides, strict=True) if x},
+        bounds_hit={name: str(x) for name, x in zip(moved.names, found.sides, strict=True) if x},
         undetermined=tuple(name for name in chosen.moved if name not in moved.moved),
         products=basket.products,
         _solution=found,
@@ -166,17 +160,25 @@ def _search(
     """On paths, start from the formulas' fit where there is one, as that saves most Jacobians."""
     if simulation is None:
         formulas, found = Formulas(basket, chosen.model), []
-        for start in chosen.starting_points():
+        starts, raised = chosen.starting_points(), chosen.raised()
+        for start in starts:
             problem = Problem(basket, start, formulas, _EXACT[0])
             found.append(search.least_squares(problem, _EXACT[1], most, shown, polish=True))
+            if found[-1].unreached:  # far from the money, a low volatility has no slope
+                starts += itertools.islice(raised, 1)
         return min(found, key=lambda each: each.cost * (1 if each is found[0] else 1.001))
     farm = Farm(basket, simulation, False)
     chosen = chosen.starting_points()[0]
     with suppress(InputError):
         rough = _search(basket, chosen, None, 200, shown)
         chosen = replace(chosen, model=rough.problem.parameters.at(rough.x))
-    problem = Problem(basket, chosen, farm, _SIMULATED[0])
-    return search.least_squares(problem, _SIMULATED[1], most, shown, polish=False)
+    for step in (_SIMULATED[0], _WIDE_STEP):
+        problem = Problem(basket, chosen, farm, step)
+        last = search.least_squares(problem, _SIMULATED[1], most, shown, polish=False)
+        if last.iterations and not last.stalled:
+            break
+        chosen = replace(chosen, model=last.problem.parameters.at(last.x))
+    return last
 
 
 def _check(basket: Basket, model: Model, used: Simulation | None, paths: int) -> xr.Dataset | None:
@@ -187,8 +189,10 @@ def _check(basket: Basket, model: Model, used: Simulation | None, paths: int) ->
     else:
         fresh = used.replace(model=model, seed=used.seed ^ _FRESH_SEED, **options)
     try:
-        result = objective.report(basket, *Farm(basket, fresh, False)([model]), {})
+        result = objective.report(basket, Farm(basket, fresh, False), [model], {})
     except SimulationError as error:
         warnings.warn(f"The fit could not be checked on fresh paths. {error}", stacklevel=3)
         return None
-    return result.assign_attrs(paths=paths)
+    seen = result.residual_bp.where(np.isfinite(result.residual_bp_stderr))
+    rms = np.sqrt((seen**2).weighted(result.weight**2).mean())
+    return result.assign(residual_bp=seen, rms_bp=rms).assign_attrs(paths=paths)

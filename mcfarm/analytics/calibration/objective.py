@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from mcfarm import checks
 from mcfarm.analytics.calibration import parameters as free
 from mcfarm.analytics.calibration.basket import Basket, labels
 from mcfarm.analytics.calibration.pricers import Farm, Formulas
+from mcfarm.analytics.calibration.search import Pricer
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.errors import InputError
-from mcfarm.kernels.jit import Matrix
 from mcfarm.market.market import Market
 from mcfarm.models.base import Model
 
@@ -69,7 +69,7 @@ def residuals(
     pricer = (
         Farm(basket, model, progress) if isinstance(model, Simulation) else Formulas(basket, base)
     )
-    result = report(basket, *pricer(models), sizes).assign_coords(axes)
+    result = report(basket, pricer, models, sizes).assign_coords(axes)
     if isinstance(model, Simulation):
         result.attrs = model._planner.attributes | {"paths": model.paths}
     return result
@@ -81,17 +81,22 @@ def model_of(given: Any) -> Model:
     return given.model if isinstance(given, Simulation) else given
 
 
-def report(basket: Basket, prices: Matrix, errors: Matrix, sizes: Mapping[Any, int]) -> xr.Dataset:
-    """Label prices [point, quote], whose points fill dimensions of these sizes."""
+def report(
+    basket: Basket, pricer: Pricer, models: Sequence[Model], sizes: Mapping[Any, int]
+) -> xr.Dataset:
+    """Price the quotes under models that fill dimensions of these sizes, and label the results."""
+    (prices, errors), simulated = pricer(models), isinstance(pricer, Farm)
     misses, slopes = np.array([basket.residuals(row) for row in prices]).swapaxes(0, 1)
     weights = basket.column("weight")
     if not weights.any():
         raise InputError("Every quote has weight 0. Give at least one a weight.")
+    # Where no path reaches a strike, the paths say nothing of its volatility.
+    unknown = np.array([basket.unreached(row) for row in prices]) & (errors == 0) & simulated
     columns = {
         "model_quote": np.array([basket.as_quoted(row) for row in prices]),
         "model_price": prices,
         "residual_bp": misses,
-        "residual_bp_stderr": errors * np.abs(slopes),
+        "residual_bp_stderr": np.where(unknown, np.inf, errors * np.abs(slopes)),
     }
     shape = tuple(sizes.values())
     rms = np.linalg.norm(misses * weights, axis=1) / np.linalg.norm(weights)

@@ -1,7 +1,7 @@
 """Which of a model's parameters a fit moves, within what bounds, and how smoothly."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -111,13 +111,20 @@ class Parameters:
     def starting_points(self) -> list[Self]:
         """Return the same choice from each start that the fixed parameters allow."""
         first, *others = self.model.starting_points()
-        points = [replace(self, model=first)]
-        for other in others:
+        here = replace(self, model=first)
+        return [here, *here._moved_to(others)]
+
+    def raised(self) -> Iterator[Self]:
+        """Yield starts with more and more volatility."""
+        here = self.starting_points()[0]
+        return here._moved_to(here.model.scaled(factor) for factor in (4, 16))
+
+    def _moved_to(self, models: Iterable[Model]) -> Iterator[Self]:
+        for other in models:
             with suppress(InputError):
-                moved = first.replace(**{name: other.parameters[name] for name in self.moved})
+                moved = self.model.replace(**{name: other.parameters[name] for name in self.moved})
                 (point := replace(self, model=moved)).at(point.start)
-                points.append(point)
-        return points
+                yield point
 
     def only(self, kept: Any) -> Self:
         """Hold all but some of them at their start."""

@@ -1,5 +1,6 @@
 """What a calibration returns."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from mcfarm import display
-from mcfarm.analytics.calibration.search import Problem, Solution
+from mcfarm.analytics.calibration.search import Problem, Solution, pinned_directions
+from mcfarm.analytics.calibration.verdict import noise
 from mcfarm.kernels.jit import Matrix
 from mcfarm.models.base import Model
 
 _SLOPE_STEP, _CURVATURE_STEP = 1e-3, 1e-4  # relative. The slopes are central differences.
-_SMALLEST_CURVATURE = 1e-12  # of the largest: flatter directions are not determined by the quotes
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +63,14 @@ class Calibration:
             f"RMS {self.rms_bp:.3f} bp. The largest residual is {miss:+z.3f} bp, of {worst}.",
         ]
         if self.check is not None:
-            noise = np.sqrt(np.square(self.check.residual_bp_stderr).mean().item())
             lines.append(
                 f"On {self.check.paths:,} fresh paths: RMS {self.check.rms_bp.item():.3f} bp, "
-                f"with a standard error of {noise:.3f} bp a quote."
+                f"with a standard error of {noise(self.check):.3f} bp a quote."
             )
+            if missed := self.check.quote[self.check.residual_bp.isnull()].values.tolist():
+                lines.append(f"No fresh path reached the strike of: {_some(missed)}.")
+        if self._solution.unpinned:
+            lines.append(self._not_unique)
         if self.bounds_hit:
             hit = [f"{name} ({side})" for name, side in self.bounds_hit.items()]
             lines.append(f"At a bound: {_some(hit)}.")
@@ -76,6 +80,13 @@ class Calibration:
         if negative:
             lines.append(f"Negative, which a lower bound of 0 would prevent: {_some(negative)}.")
         return "\n".join(lines)
+
+    @property
+    def _not_unique(self) -> str:
+        return (
+            f"Other parameters fit as well: the quotes leave {self._solution.unpinned} of their "
+            "combinations open. Fix some, or add smoothing."
+        )
 
     def _repr_html_(self) -> str:
         fitted = {"name": list(self.parameters), "value": list(self.parameters.values())}
@@ -94,8 +105,12 @@ class Calibration:
         Carlo fit leaves out the residuals' curvature, which matters little if it fits well.
         """
         found = self._solution
+        if found.unpinned:
+            warnings.warn(
+                f"{self._not_unique} Vegas by quote take the smallest move.", stacklevel=1
+            )
         problem, x = replace(found.problem, step=_SLOPE_STEP), found.x
-        loose = np.array([name not in self.bounds_hit for name in problem.parameters.names])
+        loose = found.sides == ""
         scales = problem.parameters.scales(x)
         simulated = self.method == "monte-carlo" and found.jacobian is not None
         jacobian = found.jacobian if simulated else _central(problem, x)
@@ -111,7 +126,8 @@ class Calibration:
         pull = jacobian[: len(problem.weights)].T * problem.weights * problem.basket.quote_slopes
         scaled = (hessian * np.outer(scales, scales))[np.ix_(loose, loose)]
         response = np.zeros_like(pull)
-        inverse = np.linalg.pinv(scaled, _SMALLEST_CURVATURE, hermitian=True)
+        basis = pinned_directions((jacobian * scales)[:, loose])
+        inverse = basis @ np.linalg.solve(basis.T @ scaled @ basis, basis.T)
         response[loose] = scales[loose, None] * (inverse @ (scales[:, None] * pull)[loose])
         labels = {"parameter": problem.parameters.moved, "quote": list(problem.basket.quotes)}
         response = problem.parameters.to_model @ response

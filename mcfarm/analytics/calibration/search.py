@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from mcfarm.models.base import Model
 
 Pricer = Callable[[Sequence[Model]], tuple[Matrix, Matrix]]
 
+_AT_BOUND = 1e-3  # of a parameter's scale
+_FLAT = 1e-5  # of the steepest slope: finite differences cannot tell less from none
+_STEEP = 0.3  # the cosine between the residuals and a parameter's slopes, which is 0 at a minimum
 _UNSEEN_BP = 1e-6  # no quote moves this much when the parameter doubles
 _FEW, _POLISHED, _POLISHING = 24, 1e-14, 30  # parameters; a share of the cost; iterations
 
@@ -76,6 +80,45 @@ class Solution:
         """The sum of squares, with a floor at rounding."""
         return max(float(np.square(self.problem.residuals(self.x)).sum()), 1e-12)
 
+    @property
+    def sides(self) -> Any:
+        """[parameter]: "lower" or "upper" where it is at a bound, and "" elsewhere."""
+        free = self.problem.parameters
+        near = _AT_BOUND * free.scales(self.x)
+        return np.select(
+            [self.x - free.lows < near, free.highs - self.x < near], ["lower", "upper"], ""
+        )
+
+    @property
+    def unreached(self) -> list[str]:
+        """The quotes with a weight to which the model gives no time value."""
+        basket = self.problem.basket
+        lost = basket.unreached(self.problem.prices(self.x)) & (self.problem.weights > 0)
+        return list(compress(basket.quotes, lost))
+
+    @property
+    def stalled(self) -> bool:
+        """Whether some parameter's slopes are all 0, or still point along the residuals."""
+        if self.jacobian is None or self.cost < _UNSEEN_BP:
+            return False
+        slopes, residuals = self.jacobian[:, self.sides == ""], self.problem.residuals(self.x)
+        lengths = np.linalg.norm(slopes, axis=0) * np.linalg.norm(residuals)
+        return bool((np.abs(residuals @ slopes) >= _STEEP * lengths).any())
+
+    @property
+    def unpinned(self) -> int:
+        """How many combinations of the parameters off their bounds change no residual."""
+        if self.jacobian is None:
+            return 0
+        slopes = (self.jacobian * self.problem.parameters.scales(self.x))[:, self.sides == ""]
+        return slopes.shape[1] - pinned_directions(slopes).shape[1]
+
+
+def pinned_directions(slopes: Matrix) -> Matrix:
+    """Return [parameter, direction]: a basis of the moves that the residuals notice."""
+    _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
+    return directions[sizes > _FLAT * sizes.max(initial=0.0)].T
+
 
 def least_squares(
     problem: Problem, tolerance: float, most: int, shown: Bar, *, polish: bool
@@ -106,7 +149,7 @@ def least_squares(
             slopes = problem.jacobian(x)
         if count:
             scaled = slopes * free.scales(x)
-            gain = np.square(scaled @ np.linalg.lstsq(scaled, residuals, rcond=1e-8)[0]).sum()
+            gain = np.square(scaled @ np.linalg.lstsq(scaled, residuals, rcond=_FLAT)[0]).sum()
             polishing = polish and len(x) <= _FEW and count < min(most, _POLISHING)
             if gain < (_POLISHED if polishing else tolerance) * residuals @ residuals:
                 raise _Done(Solution(problem, point, count, "", slopes))

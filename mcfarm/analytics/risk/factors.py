@@ -78,20 +78,24 @@ def direct(world: World) -> dict[Label, Mover]:
 def by_quote(world: World, kinds: Any) -> Iterator[tuple[Label, dict[Label, float]]]:
     """Yield each quote of a bootstrap, and how far the pillars move as it does.
 
-    Curves that were built on the quote's curve are bootstrapped again too.
+    Curves that were built on the quote's curve are bootstrapped again too. A curve with several
+    roles moves in all of them, and is listed under the first.
     """
     sources: dict[str, Any] = world.curves | world.credits
     origins = {name: origin for name, x in sources.items() if (origin := origin_of(x))}
     for name, origin in origins.items():
         kind = "quote_delta" if name in world.curves else "cds_delta"
-        if kind not in kinds:
+        roles = [other for other in origins if sources[other] == sources[name]]
+        roles = roles if name in world.curves else [name]
+        if kind not in kinds or roles[0] != name:
             continue
         for bucket, quote in origin.quotes.items():
             step = BASIS_POINT if kind == "quote_delta" else min(BASIS_POINT, quote / 2)
             ends = []
             for shift in (step, -step):
                 quotes = origin.quotes | {bucket: quote + shift}
-                moved = {name: origin.bootstrap(quotes, discount_curve=origin.discount_curve)}
+                built = origin.bootstrap(quotes, discount_curve=origin.discount_curve)
+                moved = dict.fromkeys(roles, built)
                 for other, its in origins.items():
                     if its.discount_curve == sources[name]:
                         moved[other] = its.bootstrap(its.quotes, discount_curve=moved[name])

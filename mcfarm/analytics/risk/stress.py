@@ -1,5 +1,6 @@
 """Named stress scenarios."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -64,6 +65,16 @@ class Stress(Value):
             moved[name] = shifted_curve(
                 curve, np.interp(curve.times, list(twist), list(twist.values()))
             )
+            times, wanted = np.array([x for x in twist.items() if x[0] > 0]).reshape(-1, 2).T
+            reached = (curve.log_discount(times) - moved[name].log_discount(times)) / times
+            for n in np.flatnonzero(np.abs(reached - wanted) > np.abs(wanted).max(initial=0) / 4)[
+                :1
+            ]:
+                warnings.warn(
+                    f"The pillars of the curve {name!r} cannot follow the stress: at {times[n]:g} "
+                    f"years it moves by {reached[n]:.2%}, not {wanted[n]:.2%}. Resample it first.",
+                    stacklevel=1,
+                )
         for name, credit in world.credits.items():
             try:
                 moved[name] = shifted_credit(credit, self.hazard_rates)
