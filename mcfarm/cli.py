@@ -166,6 +166,8 @@ def scenarios(
     """Write a job's paths to a zarr store. Run it again to resume, or to add paths."""
     with _reported():
         ready = _read(job, paths, seed, block_size)
+        if out.startswith("memory://"):
+            raise InputError("A store in memory would end with this command. Name a folder.")
         options = {"dtype": dtype, "variables": variables and variables.replace(",", " ").split()}
         with _where(ready, workers, scheduler, tls, wait):
             cube = ready.write_scenarios(out, **{key: x for key, x in options.items() if x})

@@ -128,3 +128,18 @@ def test_quantlibs_evaluation_date_is_left_as_it_was():
 def test_bad_quotes(quotes, message):
     with pytest.raises(mc.InputError, match=message):
         mc.bootstrap(quotes, index="ESTR", as_of="2026-01-15")
+
+
+def test_a_flat_cds_gives_the_same_hazard_rate_on_every_day():
+    days = (datetime.date(2026, 1, 1) + datetime.timedelta(n) for n in range(365))
+    curves = (mc.Curve.flat(0.03, as_of=day) for day in days)
+    credits = (mc.bootstrap_credit({"1Y": 0.01}, recovery=0.4, discount_curve=x) for x in curves)
+    rates = [credit.hazard_rate.values[0] for credit in credits]
+    np.testing.assert_allclose(rates, 0.01 * 365 / 360 / 0.6, rtol=0.02)
+
+
+def test_a_swap_may_start_before_its_indexs_spot_date():
+    curve = mc.bootstrap(
+        [("swap", "1Y", 0.022)], index="EURIBOR-6M", as_of="2026-01-15", spot_lag=0
+    )
+    assert curve.discount("2027-01-15") == pytest.approx(1 / 1.022)

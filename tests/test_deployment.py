@@ -115,11 +115,12 @@ def test_the_dask_jobs_commands(ours, expected):
     def start(pod):
         return launch(pod["spec"], keys, ours.folder, ports, lambda x, env: ours.start(*x, env=env))
 
+    runner = start(spec["job"])  # the operator does not wait for the scheduler either
     start(spec["cluster"]["spec"]["scheduler"]), start(spec["cluster"]["spec"]["worker"])
     until(lambda: answers(ports[0]))
     assert get(ports[1], "/health") == 200
     assert {get(ports[1], x) for x in ("/json/identity.json", "/info/main/workers.html")} == {404}
-    finished(start(spec["job"]))
+    finished(runner)
     cva = printed("run", job / "job.toml")["netting_sets"]["CPTY"]["cva"]
     assert repr(cva) in (job / "results" / "xva.csv").read_text()
 
@@ -226,9 +227,11 @@ PartitionName=batch Nodes=ALL Default=YES State=UP
 
 
 def test_a_job_through_slurm(ours, slurm, expected):
-    table = 'kind = "slurm"\nworkers = 2\n[cluster.options]\ninterface = "lo"\n'
+    table = 'kind = "slurm"\nworkers = 1\nmax_workers = 2\n[cluster.options]\ncores = 2\n'
+    table += 'interface = "lo"\nwalltime = "20"\n'
     table += f'shared_temp_directory = "{ours.folder}/keys"\n'
     assert result_of(on_cluster(ours, table, env=slurm))["netting_sets"] == expected
+    assert len(list(ours.folder.glob("slurm-*.out"))) == 1
     assert any("tls://127.0.0.1" in x.read_text() for x in ours.folder.glob("slurm-*.out"))
     until(lambda: not ours.run("squeue", "--noheader", env=slurm).out.read_text(), 60)
     assert not list(ours.folder.glob("keys/*"))

@@ -238,3 +238,35 @@ def test_a_checkpoint_on_a_full_disk_does_not_stop_the_job(starter, tmp_path, mo
     fill_disk(monkeypatch, 0)
     done = command("run", starter, "--json", "--checkpoint", tmp_path / "saved")
     assert (json.loads(done.stdout), "No space left" in done.stderr) == (expected, True)
+
+
+def test_lost_coordinates_are_noticed_and_mended(tmp_path):
+    store = tmp_path / "store"
+    mc.write_scenarios(SIMULATION, store)
+    shutil.rmtree(store / "maturity" / "c")
+    with pytest.raises(mc.InputError, match="lacks coordinates"):
+        mc.martingale_report(store)
+    with pytest.raises(mc.InputError, match="maturity"):
+        mc.martingale_report(xr.open_zarr(store))
+    assert mc.write_scenarios(SIMULATION, store).blocks_computed == 0
+    assert_holds(store, SIMULATION)
+
+
+def test_a_fit_that_differs_by_rounding_resumes_a_store(tmp_path):
+    mc.write_scenarios(SIMULATION, tmp_path)
+    near, far = (hull_white(**{"volatility.values[0]": 0.012 + x}) for x in (1e-15, 1e-9))
+    mc.write_scenarios(SIMULATION.replace(model=near, paths=2000), tmp_path)
+    assert_holds(tmp_path, SIMULATION.replace(paths=2000))
+    with pytest.raises(mc.InputError, match="another model"):
+        mc.write_scenarios(SIMULATION.replace(model=far), tmp_path)
+
+
+def test_a_resumed_job_keeps_its_first_fit(starter, tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_QUIET_SECONDS", 0)
+    job = mc.read_job(starter)
+    first = job.run(checkpoint=tmp_path)
+    for summary in tmp_path.glob("mcfarm-*/[0-9]*"):
+        summary.unlink()
+    elsewhere = job.calibrated()
+    object.__setattr__(elsewhere, "model", elsewhere.model.scaled(1 + 1e-7))
+    assert elsewhere.run(checkpoint=tmp_path).xva.identical(first.xva)

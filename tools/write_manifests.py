@@ -18,8 +18,8 @@ CLUSTER = """#   kubectl port-forward service/mcfarm-scheduler 8786
 #   mcfarm run JOB.toml --scheduler tls://127.0.0.1:8786 --tls tls
 """
 JOB = """#
-# The claim mcfarm-data holds the job's folder, and receives its results. Applying this again after
-# a failure resumes from the checkpoint there.
+# The claim mcfarm-data holds the job's folder, and receives its results. After a failure,
+# kubectl delete -f job.yaml and apply it again: the job resumes from its checkpoint there.
 """
 
 

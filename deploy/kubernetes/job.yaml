@@ -5,8 +5,8 @@
 #   kubectl create secret generic mcfarm-job --from-file=tls
 #   kubectl apply -f job.yaml
 #
-# The claim mcfarm-data holds the job's folder, and receives its results. Applying this again after
-# a failure resumes from the checkpoint there.
+# The claim mcfarm-data holds the job's folder, and receives its results. After a failure,
+# kubectl delete -f job.yaml and apply it again: the job resumes from its checkpoint there.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata: {name: mcfarm-job}

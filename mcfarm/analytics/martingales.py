@@ -16,6 +16,7 @@ from mcfarm.farm.statistics import GroupMeans, Moments
 from mcfarm.market.curve import Curve, Curves
 
 _FALSE_ALARMS = 0.001  # the chance that sound scenarios fail, over all the tests together
+_DIMENSIONS = {"bond": ("time", "maturity"), "forward": ("time", "libor_period")}
 _ROUNDING = 8  # units in the last place
 
 
@@ -87,6 +88,13 @@ def _labelled(cube: Any, curve: Curve | None) -> xr.Dataset:
     checks.instance("cube", cube, xr.Dataset, "a Simulation, a store's name or a Dataset")
     if "numeraire" not in cube or set(cube.numeraire.dims) != {"time", "path"}:
         raise InputError("The scenarios need numeraire(time, path). Add it to their variables.")
+    for name, dims in _DIMENSIONS.items():
+        if name in cube and set(cube[name].dims) != {*dims, "path"}:
+            raise InputError(f"{name} must have the dimensions {(*dims, 'path')}. Select slices.")
+    for name in ("time", "maturity")[: 1 + ("bond" in cube)]:
+        if name not in cube.coords:
+            raise InputError(f"The scenarios have no coordinate {name}. Give it, in years.")
+        clock.increasing(name, cube[name].values)
     if curve is not None:  # it says nothing of the forwards' own curve
         return scenarios.with_curves(cube, Curves.of(curve, None, None)).drop_vars(
             "today_forward", errors="ignore"

@@ -1,6 +1,7 @@
 """Scenario stores: the cube, written by the workers for other programs to read."""
 
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from mcfarm.models.paths import Paths
 from mcfarm.sampling.philox import TILE
 
 DTYPES = ("float64", "float32")
+_ROUNDING = 1e-9
 
 
 def write_scenarios(
@@ -51,6 +53,7 @@ def write_scenarios(
     checks.instance("simulation", simulation, Simulation, "a mcfarm.Simulation(model, times, ...)")
     dtype = checks.choice("dtype", getattr(dtype, "__name__", None) or str(dtype), DTYPES)
     place = Place.of(store, storage_options)
+    simulation = _as_begun(simulation, place)
     computed = _write(
         simulation, simulation._planner.layout(variables, times), dtype, place, progress
     )
@@ -87,12 +90,26 @@ def with_curves(cube: xr.Dataset, curves: Curves) -> xr.Dataset:
     return cube.assign_coords(today)
 
 
+def _as_begun(simulation: Simulation, place: Place) -> Simulation:
+    """Take a store's own parameters if ours differ by rounding, as another processor's fit may."""
+    stored, ours = store.peek(place).get("parameters", {}), simulation.model.parameters
+    near = stored.keys() == ours.keys() and all(
+        math.isclose(stored[name], value, rel_tol=_ROUNDING) for name, value in ours.items()
+    )
+    if not near:
+        return simulation
+    changed = {name: value for name, value in stored.items() if value != ours[name]}
+    return simulation.replace(model=simulation.model.replace(**changed)) if changed else simulation
+
+
 def _open(place: Place) -> xr.Dataset:
     size, mend = store.claim_on(place)["chunk_paths"], "Run its job again to finish it."
     if not store.finished_paths(place):
         raise InputError(f"The store {place.url} is incomplete. {mend}")
     with reaching(place, mend):
         cube = place.open({})
+    if store.lacks_labels(place, cube):
+        raise InputError(f"The store {place.url} is incomplete: it lacks coordinates. {mend}")
     if absent := store.missing(place, cube, cube.sizes["path"], size):
         raise InputError(
             f"The store {place.url} is incomplete: it lacks {len(absent):,} of its blocks. {mend}"
@@ -117,7 +134,8 @@ def _write(
         "tenor": values.digest(planner.tenor if len(labels.dims) > 1 else None),
         "dtype": dtype,
     }
-    about = {"inputs": inputs, "chunk_paths": size, "versions": versions.own()}
+    about: dict[str, Any] = {"inputs": inputs, "chunk_paths": size, "versions": versions.own()}
+    about["parameters"] = model.parameters
     found = store.claim(place, about)
     planner.check_memory(2 * fill.paths.bytes_for(found["chunk_paths"]), found["chunk_paths"])
     if found["versions"] != about["versions"]:

@@ -46,6 +46,15 @@ class Checkpoint:
         files.check_writable(own)
         return cls(own)
 
+    def settled(self, parameters: dict[str, float]) -> dict[str, float]:
+        """Return the parameters with which the job began: another processor's fit may differ."""
+        shelf = Shelf(self, -1)
+        if (first := shelf.load(None)) is not None:
+            self.restored -= 1
+            return dict(first)
+        shelf.save(None, lambda: parameters)
+        return parameters
+
     @contextmanager
     def kept(self) -> Iterator[None]:
         """Save and restore the runs inside the block."""

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -26,7 +27,11 @@ class Place:
         """Make a folder's name absolute, since workers have working folders of their own."""
         if not isinstance(store, str | os.PathLike) or not os.fspath(store):
             raise InputError(f"store must be a folder or a URL, not {store!r}.")
-        url = os.fspath(store).removeprefix("file://")
+        url = re.sub(r"^file://(localhost(?=/))?", "", os.fspath(store))
+        if "::" in url and "://" not in url:
+            raise InputError(f"xarray cannot open a folder with :: in its name. Rename {url}.")
+        if re.match(r"\w\w+:/(?!/)", url):
+            raise InputError(f"{url} looks like a URL, which needs two slashes after its colon.")
         return cls(
             url.rstrip("/") if "://" in url else str(Path(url).expanduser().resolve()),
             options or {},

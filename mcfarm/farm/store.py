@@ -25,6 +25,13 @@ _CLAIM, _METADATA = "mcfarm.json", "zarr.json"
 Fill = Callable[[range], Mapping[str, Any]]  # paths -> each variable's array, with the path last
 
 
+def peek(place: Place) -> dict[str, Any]:
+    """Return a place's claim; nothing if it has none."""
+    with reaching(place, "Check its name and your right to read it."):
+        found = place.read(_CLAIM)
+    return found if isinstance(found, dict) else {}
+
+
 def claim(place: Place, about: dict[str, Any]) -> dict[str, Any]:
     """Take an empty place, or return the claim on one that has the same `about["inputs"]`."""
     with reaching(place, "Check its name, the free space and your right to write there."):
@@ -40,16 +47,15 @@ def claim(place: Place, about: dict[str, Any]) -> dict[str, Any]:
     if differing:
         raise InputError(
             f"{place.url} holds scenarios of another {' and '.join(differing)}, and is never "
-            "overwritten. Choose another store, or remove that one yourself."
+            "overwritten. Give the inputs that began it, or choose another store."
         )
     return found
 
 
 def claim_on(place: Place) -> dict[str, Any]:
     """Return what a store says of itself from its start."""
-    with reaching(place, "Check its name and your right to read it."):
-        found = place.read(_CLAIM)
-    if not isinstance(found, dict) or not {"format", "inputs", "chunk_paths"} <= found.keys():
+    found = peek(place)
+    if not {"format", "inputs", "chunk_paths"} <= found.keys():
         raise InputError(f"{place.url} is not a store of mcfarm's. Check its name.")
     if found["format"] != FORMAT:
         raise InputError(
@@ -79,6 +85,14 @@ def missing(place: Place, template: xr.Dataset, paths: int, size: int) -> list[r
         for first in range(0, paths, size)
         if any(sizes.get(_key(name, ndim, first // size)) != n for name, ndim, n in chunks)
     ]
+
+
+def lacks_labels(place: Place, cube: xr.Dataset) -> bool:
+    """Tell whether any array's description, or the one chunk of a coordinate, is absent."""
+    names = [f"{name}/{_METADATA}" for name in cube.variables]
+    names += [_key(name, 1, 0) for name, each in cube.variables.items() if "path" not in each.dims]
+    with reaching(place, "Check your right to read it."):
+        return not all(map(place.sizes().get, names))
 
 
 def samples(
@@ -113,7 +127,7 @@ def write(
     runner.each(_Writer(place, fill, found), parts, "Scenarios", progress)
     if parts and missing(place, template, paths, size):
         raise SimulationError(f"The workers' blocks are not in {place.url}. {_SHARED}")
-    if parts or finished_paths(place) != paths:
+    if parts or finished_paths(place) != paths or lacks_labels(place, template):
         described = _metadata(template, max(paths, finished_paths(place)), size)
         with reaching(place, _AGAIN, SimulationError):
             for name in sorted(described, key=lambda name: name == _METADATA):
@@ -166,7 +180,9 @@ def _metadata(template: xr.Dataset, paths: int, size: int) -> dict[str, Any]:
     labelled = template.assign_attrs(format=FORMAT, paths=paths)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # is not yet in zarr's standard
-        labelled.to_zarr(memory, encoding=encoding, zarr_format=3, consolidated=False)
+        labelled.to_zarr(
+            memory, encoding=encoding, zarr_format=3, consolidated=False, write_empty_chunks=True
+        )
         for name, each in by_path.items():
             zarr.open_array(memory, path=str(name)).resize((*each.shape[:-1], paths))
         zarr.consolidate_metadata(memory)

@@ -1,8 +1,8 @@
 """A job: everything that one file describes, checked and ready to run."""
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from mcfarm.analytics.risk.stress import Stress
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.analytics.xva import incremental_xva, xva
 from mcfarm.errors import InputError, SimulationError
-from mcfarm.farm import checkpoint as checkpoints
+from mcfarm.farm.checkpoint import Checkpoint
 from mcfarm.farm.clusters import launch
 from mcfarm.farm.clusters.settings import Settings
 from mcfarm.jobs import models, parsing, schema
@@ -124,8 +124,7 @@ class Job:
         With a `checkpoint` folder, finished parts are saved there, and the same job resumes from
         them. They are removed when the results are written.
         """
-        self._need_trades()
-        job = self.calibrated(progress=progress)
+        job, saved = self._begun("run", checkpoint, progress)
         simulation, book, contracts = job.simulation, job._resolved_book(), job._contracts
         options: dict[str, Any] = {"progress": progress, **job.xva_options}
         levels = np.ravel(job._given.xva.pfe_quantile).astype(float).tolist()
@@ -133,7 +132,8 @@ class Job:
         new: dict[str, dict[str, Contract]] = {}
         for name, booked in job._new.items():
             new.setdefault(booked.netting_set, {})[name] = contracts[name]
-        with job._resuming("run", checkpoint) as made:
+        made: dict[str, Any] = {"_checkpoint": saved}
+        with saved.kept() if saved else nullcontext():
             made["xva"] = xva(simulation, book, quantiles=levels, **options)
             # An option may expire after the last exposure date. Its price needs paths to there.
             longer = simulation.replace(times=price_plan.reaching(simulation.times, held))
@@ -146,11 +146,10 @@ class Job:
 
     def risk(self, *, checkpoint: Folder | None = None, progress: bool | None = None) -> Results:
         """Calibrate if the job says so, and compute the sensitivities of [risk]."""
-        self._need_trades()
-        job = self.calibrated(progress=progress)
+        job, saved = self._begun("risk", checkpoint, progress)
         options = job._given.risk.given("scenarios") | job.xva_options
-        with job._resuming("risk", checkpoint) as made, located(f"{self._file}: risk"):
-            made["risk"] = risk.sensitivities(
+        with saved.kept() if saved else nullcontext(), located(f"{self._file}: risk"):
+            found = risk.sensitivities(
                 *(job.simulation, job._resolved_book()),
                 market=job.market,
                 calibration=job.calibration,
@@ -158,7 +157,7 @@ class Job:
                 progress=progress,
                 **options,
             )
-        return job._results(**made)
+        return job._results(risk=found, _checkpoint=saved)
 
     def write_scenarios(self, store: Folder, **options: Any) -> xr.Dataset:
         """Calibrate if the job says so, and write the cube of [scenarios], as `write_scenarios`."""
@@ -184,19 +183,22 @@ class Job:
             for name, each in self.book.items()
         }
 
-    @contextmanager
-    def _resuming(self, what: str, folder: Folder | None) -> Iterator[dict[str, Any]]:
+    def _begun(
+        self, what: str, folder: Folder | None, progress: bool | None
+    ) -> tuple["Job", Checkpoint | None]:
+        """Return the calibrated job and its checkpoint."""
+        self._need_trades()
         if folder is None:
-            yield {}
-            return
+            return self.calibrated(progress=progress), None
         # The job file counts by what it says, so that the job may resume on another cluster.
         said = self._given.model_dump(mode="json", exclude={"cluster"}, warnings=False)
         tables = {name: x for name, x in self._hashes.items() if name != Path(self._file).name}
-        saved = checkpoints.Checkpoint.of(
-            Path(folder), values.digest([what, said, tables, self.simulation])
-        )
-        with saved.kept():
-            yield {"_checkpoint": saved}
+        saved = Checkpoint.of(Path(folder), values.digest([what, said, tables, self._paths]))
+        job = self.calibrated(progress=progress)
+        if job.calibration:
+            model = job.model.replace(**saved.settled(job.calibration.parameters))
+            job = replace(job, model=model, calibration=replace(job.calibration, model=model))
+        return job, saved
 
     def _fit_options(self) -> dict[str, Any]:
         given = self._given.calibration.given() if self._given.calibration else {}

@@ -93,7 +93,8 @@ def bootstrap(
                 convention=rolled,
                 fixedDayCount=fixed_days,
             )
-        terms = ql.Period(index.tenor), index.fixing_lag, money, calendar, rolled, False, days
+        fixing_lag = min(index.fixing_lag, lag)  # or its first rate would have fixed already
+        terms = ql.Period(index.tenor), fixing_lag, money, calendar, rolled, False, days
         return ql.SwapRateHelper(
             *(rate, ql.Period(tenor), calendar, frequency, rolled, fixed_days),
             *(ql.IborIndex(name, *terms), ql.QuoteHandle(), ql.Period(0, ql.Days), discount, lag),
@@ -135,8 +136,8 @@ def bootstrap_credit(
 ) -> Credit:
     """Return the piecewise constant hazard rate that reprices par CDS spreads, given by tenor.
 
-    The contracts are standard: quarterly, ACT/360, on the 20th of March, June, September and
-    December. The discount curve brings the as-of date.
+    The contracts are standard: ISDA's model, quarterly, ACT/360, on the 20th of March, June,
+    September and December. The discount curve brings the as-of date.
 
     >>> curve = Curve.flat(0.03, as_of="2026-01-15")
     >>> credit = bootstrap_credit({"5Y": 0.012}, recovery=0.4, discount_curve=curve)
@@ -150,13 +151,14 @@ def bootstrap_credit(
     if not checks.instance("spreads", spreads, Mapping, 'a dict such as {"5Y": 0.012}'):
         raise InputError("There are no CDS spreads. Give at least one.")
     with _evaluating(today) as date:
-        terms = 1, ql.WeekendsOnly(), ql.Quarterly, ql.Following, ql.DateGeneration.CDS2015
+        terms = 0, ql.WeekendsOnly(), ql.Quarterly, ql.Following, ql.DateGeneration.CDS2015
         helpers = [
             ql.SpreadCdsHelper(
                 checks.rate(f"The {tenor} spread", checks.positive(f"The {tenor} spread", spread)),
                 ql.Period(conventions.period_name("A CDS's tenor", tenor)),
                 *(*terms, ql.Actual360(), recovery, _handle(discount_curve, today)),
                 lastPeriodDayCounter=ql.Actual360(True),
+                model=ql.CreditDefaultSwap.ISDA,  # the default miscounts a coupon on some days
             )
             for tenor, spread in spreads.items()
         ]

@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -82,7 +82,7 @@ def _local(settings: Settings, stack: ExitStack) -> "Client":
         "dashboard_address": _LOOPBACK,
         "worker_dashboard_address": _LOOPBACK,
         "host": "127.0.0.1",
-        "silence_logs": logging.ERROR,
+        "silence_logs": logging.CRITICAL,  # a task's error reaches the client anyway
         # Ctrl-C reaches every process of a terminal or a notebook. The client alone acts on it.
         "preload": ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
     }
@@ -93,6 +93,17 @@ def _local(settings: Settings, stack: ExitStack) -> "Client":
 
 
 def _scheduler(settings: Settings, stack: ExitStack) -> "Client":
+    """Try for ten seconds or, for a scheduler that may still be starting, for wait_seconds."""
+    patience = (settings.wait_seconds or 0) * settings.waits_to_connect
+    deadline = time.monotonic() + patience - _CONNECT_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(SimulationError):
+            return _reach(settings)
+        time.sleep(1)
+    return _reach(settings)
+
+
+def _reach(settings: Settings) -> "Client":
     address = str(settings.address)
     if "://" not in address and (":" not in address or Path(address).exists()):
         address = _address_in(Path(address))
@@ -176,8 +187,19 @@ def _slurm(settings: Settings, stack: ExitStack) -> "Client":
     )
     if trial.returncode:
         raise SimulationError(f"Slurm refuses the workers' job: {trial.stderr.strip()}")
-    settings.size(started)
+    settings.size(started, Adaptive=_by_whole_jobs(options["processes"]))
     return Client(started)
+
+
+def _by_whole_jobs(processes: int) -> Any:
+    """Dask would cancel a queued job again and again, to shed the workers that it has too many."""
+    from distributed import Adaptive
+
+    class ByWholeJobs(Adaptive):
+        async def safe_target(self) -> int:
+            return -(-await super().safe_target() // processes) * processes
+
+    return ByWholeJobs
 
 
 def _kubernetes(settings: Settings, stack: ExitStack) -> "Client":

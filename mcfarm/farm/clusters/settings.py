@@ -52,6 +52,11 @@ class Settings:
         needed = {"local": None, "scheduler": "address"}.get(self.kind, "workers")
         if needed and getattr(self, needed) is None:
             raise InputError(f"{needed} is missing. A {self.kind} cluster needs it.")
+        if self.kind == "slurm" and "walltime" not in self.options:
+            raise InputError(
+                'options.walltime is missing. Give one that outlasts the job, such as "08:00:00": '
+                "Slurm ends the workers then."
+            )
         if self.kind == "kubernetes":
             for key in self.options:
                 checks.choice("option", key, ("image", "namespace", "context"))
@@ -64,16 +69,17 @@ class Settings:
             raise InputError(
                 f'memory is {self.memory!r}. Give each worker\'s, from "400MB" up, such as "2GB".'
             ) from None
+        self.waits_to_connect = self.wait_seconds is not None
         self.wait_seconds = checks.positive(
             "wait_seconds", wait if self.wait_seconds is None else self.wait_seconds
         )
 
-    def size(self, cluster: Any) -> None:
+    def size(self, cluster: Any, **adapting: Any) -> None:
         """Scale a dask cluster, or let it adapt."""
         if self.max_workers is None:
             cluster.scale(self.workers)
         else:
-            cluster.adapt(minimum=self.workers, maximum=self.max_workers)
+            cluster.adapt(minimum=self.workers, maximum=self.max_workers, **adapting)
 
 
 def extra(module: str, name: str) -> Any:
