@@ -1,5 +1,6 @@
 """The command line. Bad input exits with 2, a run that fails with 1, and Ctrl-C with 130."""
 
+import atexit
 import gc
 import json
 import signal
@@ -224,6 +225,8 @@ def _read(job: Path, paths: Any, seed: Any, block_size: Any, out: Path | None = 
     finally:
         gc.freeze()
         gc.enable()
+    gc.set_threshold(50_000)  # numba and xarray import as much again on first use
+    atexit.register(gc.freeze)
     ready = reader.read_job(job, paths=paths, seed=seed, block_size=block_size)
     if out:
         output.check_destination(out)
