@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -80,7 +81,8 @@ def test_chosen_variables_times_and_precision(tmp_path):
 @pytest.mark.parametrize("after", [0, 1, 9, 22])
 def test_a_full_disk_loses_nothing_and_publishes_nothing(tmp_path, monkeypatch, after):
     fill_disk(monkeypatch, after)
-    with pytest.raises((mc.SimulationError, mc.InputError), match="No space"):
+    serial = dask.config.set(scheduler="synchronous")  # a thread's block would outlive the error
+    with serial, pytest.raises((mc.SimulationError, mc.InputError), match="No space"):
         mc.write_scenarios(SIMULATION, tmp_path)
     monkeypatch.undo()
     with pytest.raises(FileNotFoundError):
