@@ -11,7 +11,7 @@ from mcfarm import checks, clock
 from mcfarm.analytics import scenarios
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.errors import InputError
-from mcfarm.farm import blocks
+from mcfarm.farm import blocks, execution
 from mcfarm.farm.statistics import GroupMeans, Moments
 from mcfarm.market.curve import Curve, Curves
 
@@ -67,7 +67,7 @@ def martingale_report(cube: Any, *, curve: Curve | None = None) -> xr.Dataset:
         delayed(_summary)(shared, first + n * size, *arrays)
         for n, arrays in enumerate(zip(*columns, strict=True))
     )
-    merged = blocks.merged(chunks, delayed(Moments.merge)).compute()
+    merged = execution.computed(blocks.merged(chunks, delayed(Moments.merge)))
     mean, stderr = GroupMeans.of(merged, sampler).estimate()
 
     error = mean - tests.expected.values

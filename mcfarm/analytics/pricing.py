@@ -1,14 +1,13 @@
 """Prices by Monte Carlo."""
 
 import math
-import warnings
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mcfarm import checks
+from mcfarm import checks, notices
 from mcfarm.analytics import price_plan
 from mcfarm.analytics.payoff import named_products
 from mcfarm.analytics.simulation import Simulation
@@ -83,17 +82,15 @@ def price(
     if target is not None:
         attributes["converged"] = int(stderr.max(initial=0.0) <= target)  # netCDF has no booleans
         for name in compress(simulated, (value == 0) & (stderr == 0)):
-            warnings.warn(
+            notices.warn(
                 f"{name!r} paid nothing on any of {done:,} paths, so its standard error of 0 says "
-                "nothing about the target. Start with more paths.",
-                stacklevel=2,
+                "nothing about the target. Start with more paths."
             )
         if not attributes["converged"]:
-            warnings.warn(
+            notices.warn(
                 f"After max_paths={max_paths:,} paths, {list(simulated)[stderr.argmax()]!r} has a "
                 f"standard error of {stderr.max():.3g}, above the target of {target:g}. Raise "
-                'max_paths or the target, or use sampler="sobol".',
-                stacklevel=2,
+                'max_paths or the target, or use sampler="sobol".'
             )
     columns = np.zeros((2, len(named)))
     columns[:, [name in simulated for name in named]] = value, stderr

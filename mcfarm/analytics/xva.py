@@ -1,13 +1,12 @@
 """Credit and funding valuation adjustments."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mcfarm import checks, clock
+from mcfarm import checks, clock, notices
 from mcfarm.analytics import exposure, profiles
 from mcfarm.analytics.book import NettingSet, all_trades
 from mcfarm.analytics.closeout import ResolvedBook
@@ -121,11 +120,10 @@ def checked_weights(
     weights = weights_of(book, own, borrowing, lending)
     late = [x for x in book.sets if x.maturity > book.dates[-1] + clock.TOLERANCE]
     if late:
-        warnings.warn(
+        notices.warn(
             f"{len(late)} of the netting sets, such as {late[0].name!r}, pay until after the grid "
             f"ends ({late[0].maturity:.2f} against {book.dates[-1]:.2f} years). Their XVAs leave "
-            "that time out. Extend the grid to include it.",
-            stacklevel=3,
+            "that time out. Extend the grid to include it."
         )
     return weights
 

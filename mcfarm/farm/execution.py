@@ -3,10 +3,9 @@
 import functools
 import queue
 import sys
-import time
-import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask.base
@@ -16,13 +15,19 @@ from threadpoolctl import ThreadpoolController
 
 from mcfarm.errors import SimulationError
 from mcfarm.farm import versions
+from mcfarm.farm.watch import Watch
 
 Listener = Callable[[Callable[[], Any]], None]  # is told of a task's end, and may fetch its result
 
-WAIT = "mcfarm.wait-seconds"  # in dask's configuration: how long a cluster may have no worker
-_WAIT_SECONDS = 600
 _thread_pools = functools.cache(ThreadpoolController)
-_checked: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+class OutOfMemoryError(SimulationError):
+    """A task did not fit. Its message ends with the mend, which a store may have to replace."""
+
+    def __init__(self, cause: str, mend: str = "Allow more memory, or lower block_size.") -> None:
+        super().__init__(f"{cause} {mend}")
+        self.cause = cause
 
 
 def scheduler() -> Any:
@@ -41,8 +46,11 @@ def current_client() -> Any:
 def worker_memory() -> list[int]:
     """Return the memory limits of the current cluster's workers; none if work runs locally."""
     client = current_client()
-    workers = client.scheduler_info(n_workers=-1).get("workers", {}).values() if client else []
-    return [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
+    if client is None:
+        return []
+    with _connected(client):
+        about = Watch(client).result(lambda: client.scheduler.identity(n_workers=-1))
+    return [x["memory_limit"] for x in about["workers"].values() if x["memory_limit"]]
 
 
 def client_versions() -> str | None:
@@ -57,9 +65,17 @@ def compute(
     client = current_client()
     if not roots:
         return []
-    if client is not None:
-        return _on_cluster(client, graph, roots, listeners)
+    try:
+        if client is not None:
+            return _on_cluster(client, graph, roots, listeners)
+        return _locally(graph, roots, listeners)
+    except MemoryError as error:
+        raise OutOfMemoryError(f"A task ran out of memory. {error}".strip(". ") + ".") from None
 
+
+def _locally(
+    graph: dict[Any, Any], roots: Sequence[Any], listeners: Mapping[Any, Sequence[Listener]]
+) -> list[Any]:
     def ended(key: Any, result: Any, *_: Any) -> None:
         for listener in listeners.get(key, ()):
             listener(lambda: result)
@@ -70,61 +86,62 @@ def compute(
         return list(scheduler()(graph, list(roots), **callbacks))
 
 
+def computed(collection: Any) -> Any:
+    """Compute a dask Delayed with the same care."""
+    (optimised,) = dask.base.optimize(collection)
+    return compute(dict(optimised.__dask_graph__()), [optimised.key], {})[0]
+
+
 def _on_cluster(
     client: Any, graph: dict[Any, Any], roots: Sequence[Any], listeners: Mapping[Any, Any]
 ) -> list[Any]:
     from distributed import KilledWorker
-    from distributed.comm.core import CommClosedError
 
-    futures, ended = [], queue.SimpleQueue[Any]()
+    futures, ended, watch = [], queue.SimpleQueue[Any](), Watch(client)
+
+    def fetch(wanted: Any) -> Any:
+        return watch.result(lambda: client.gather(wanted))
+
     try:
-        if client not in _checked:
-            versions.check_cluster(client)
-            _checked.add(client)
-        futures = client.get(graph, list(dict.fromkeys([*roots, *listeners])), sync=False)
-        for future in futures:
-            future.add_done_callback(ended.put)
-        kept = set(roots)
-        for _ in futures:
-            future = _next(client, ended)
-            if future.status != "finished":
-                future.result()  # raises a task's error now, not when the others have finished
-            for listener in listeners.get(future.key, ()):
-                listener(future.result)
-            if future.key not in kept:
-                future.release()  # or its summary would stay in memory to the end
-        return list(client.gather(futures[: len(roots)]))
+        with _connected(client):
+            watch.check_code()
+            futures = client.get(graph, list(dict.fromkeys([*roots, *listeners])), sync=False)
+            for future in futures:
+                future.add_done_callback(ended.put)
+            kept = set(roots)
+            for _ in futures:
+                future = watch.next(ended)
+                if future.status != "finished":
+                    fetch(future)  # raises a task's error now, not when the others have finished
+                for listener in listeners.get(future.key, ()):
+                    listener(functools.partial(fetch, future))
+                if future.key not in kept:
+                    future.release()  # or its summary would stay in memory to the end
+            results = list(fetch(futures[: len(roots)]))
     except KilledWorker as error:
-        raise SimulationError(
-            f"Several workers died on one task, most likely for want of memory ({error.task}). "
-            "Give each worker more, or lower block_size."
-        ) from None
-    except (CancelledError, CommClosedError, OSError) as error:
-        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
-            raise
-        raise SimulationError(
-            "The connection to the scheduler was lost. Start it again, and then the job."
+        raise OutOfMemoryError(
+            f"Several workers died on one task, most likely for want of memory ({error.task})."
         ) from None
     except ImportError as error:
         raise SimulationError(f"A worker cannot load the work: {error}. {versions.MEND}") from None
     finally:
         for future in futures:
             future.release()  # which stops whatever is still to run
+    # The results are here, so a scheduler that goes away now must not cost them.
+    with suppress(SimulationError), _connected(client):
+        watch.check_processors()
+    return results
 
 
-def _next(client: Any, ended: Any) -> Any:
-    """Wait for a task to end, for as long as there are workers."""
-    patience, manned = dask.config.get(WAIT, _WAIT_SECONDS), time.monotonic()
-    while True:
-        try:
-            return ended.get(timeout=1)
-        except queue.Empty:
-            if client.status != "running":
-                raise CancelledError from None
-            if client.nthreads():
-                manned = time.monotonic()
-            elif time.monotonic() - manned > patience:
-                raise SimulationError(
-                    f"The scheduler has had no worker for {patience:g} s. Look at the workers' "
-                    "logs and at their queue, or allow more time with --wait or wait_seconds."
-                ) from None
+@contextmanager
+def _connected(client: Any) -> Iterator[None]:
+    from distributed.comm.core import CommClosedError
+
+    try:
+        yield
+    except (CancelledError, CommClosedError, OSError) as error:
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+            raise
+        raise SimulationError(
+            "The connection to the scheduler was lost. Start it again, and then the job."
+        ) from None

@@ -5,14 +5,13 @@ import hashlib
 import sys
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import mcfarm
 from mcfarm.errors import SimulationError
 
 _PACKAGES = ("numba", "numpy", "dask", "distributed")
 # Text for eval, because a pickled function would not load under another Python.
-_ASK = "__import__('mcfarm.farm.versions', fromlist=['own']).own()"
+QUESTION = "__import__('mcfarm.farm.versions', fromlist=['own']).own()"
 MEND = "Install the same versions everywhere, and restart the cluster."
 
 
@@ -48,16 +47,9 @@ def require(client: str | None, theirs: str | None = None, who: str = "A worker"
         )
 
 
-def check_cluster(client: Any) -> None:
-    """Ask the scheduler and the workers that are there. Later ones check in each task."""
-    try:
-        answers = {"The scheduler": client.run_on_scheduler(eval, _ASK)}
-    except ImportError as error:
-        answers = {"The scheduler": error}
-    for address, answer in client.run(eval, _ASK, on_error="return").items():
-        answers[f"The worker at {address}"] = answer
-    for who, answer in answers.items():
-        if isinstance(answer, ImportError):
-            raise SimulationError(f"{who} cannot import this mcfarm: {answer}. {MEND}")
-        if isinstance(answer, str):  # a worker that has just died has no answer
-            require(own(), answer, who)
+def check_answer(who: str, answer: object) -> None:
+    """Refuse a scheduler's or a worker's answer to QUESTION. One that has just died has none."""
+    if isinstance(answer, ImportError):
+        raise SimulationError(f"{who} cannot import this mcfarm: {answer}. {MEND}")
+    if isinstance(answer, str):
+        require(own(), answer, who)

@@ -1,11 +1,10 @@
 """A job's model and grids."""
 
 import datetime
-import warnings
 from itertools import count
 from typing import Any
 
-from mcfarm import checks, clock
+from mcfarm import checks, clock, notices
 from mcfarm.errors import InputError
 from mcfarm.jobs import model_file, schema
 from mcfarm.jobs.problems import located
@@ -108,10 +107,9 @@ def _saved(saved: Model, curve: Curve) -> Model:
             "model.replace(forward_curve=None)."
         )
     if saved.curves.as_of and saved.curves.as_of != curve.as_of:
-        warnings.warn(
+        notices.warn(
             f"The saved model is as of {saved.curves.as_of}. Its parameters are used on the job's "
-            f"curve, with their times counted from {curve.as_of or 'today'}.",
-            stacklevel=2,
+            f"curve, with their times counted from {curve.as_of or 'today'}."
         )
     return saved.replace(curve=curve, as_of=None)
 

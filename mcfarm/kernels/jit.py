@@ -7,6 +7,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_type_hints
 
@@ -71,30 +72,47 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], *, cache: bool = True) -> Any:
+def compiled(function: Callable[..., Any]) -> Any:
     """Return numba's dispatcher for the plain Python function behind a kernel."""
     hints = get_type_hints(function, include_extras=True)
     del hints["return"]
     signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    folder = _cache_folder() if cache and function.__module__.startswith("mcfarm.") else None
+    folder = _cache_folder() if function.__module__.startswith("mcfarm.") else None
     if folder is not None:
-        # numba reads the folder from its global settings, once, as caching is enabled.
-        settings: Any = numba.config
-        users_folder, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
-        try:
-            dispatcher.enable_caching()
-        finally:
-            settings.CACHE_DIR = users_folder
+        for _ in range(2):
+            with suppress(Exception):  # a damaged file can raise anything
+                return _compile(function, signature, folder)
+            # Otherwise every later process would stumble on it too, and compile for itself.
+            module = function.__module__.rpartition(".")[2]
+            for file in folder.glob(f"*/{module}.{function.__qualname__}-*"):
+                with suppress(OSError):
+                    file.unlink()
+    # A full disk costs time, not the run. Any fault of the function itself recurs here.
+    return _compile(function, signature, None)
+
+
+def _compile(function: Callable[..., Any], signature: Any, folder: Path | None) -> Any:
+    # numba reads both from its global settings. NUMBA_DISABLE_JIT is for debugging the user's own
+    # code: a kernel's lanes exist only in compiled form.
+    settings: Any = numba.config
+    settings.reload_config()
+    users = settings.CACHE_DIR, settings.DISABLE_JIT
+    settings.CACHE_DIR, settings.DISABLE_JIT = str(folder or users[0]), False
     try:
+        dispatcher = numba.njit(**_OPTIONS)(function)
+        if folder is not None:
+            dispatcher.enable_caching()
         dispatcher.compile(signature)
-    except Exception:
-        if folder is None:
-            raise
-        # A full disk or a damaged cache file costs time, not the run. Any other fault recurs here.
-        return compiled(function, cache=False)
+    finally:
+        settings.CACHE_DIR, settings.DISABLE_JIT = users
     dispatcher.disable_compile()
     return dispatcher
+
+
+def processor_name() -> str:
+    """Return the processor that kernels are compiled for."""
+    settings: Any = numba.config
+    return str(settings.CPU_NAME or llvmlite.binding.get_host_cpu_name())
 
 
 @functools.cache
@@ -107,8 +125,9 @@ def _cache_folder() -> Path | None:
     """
     settings: Any = numba.config
     processor = (
-        settings.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
+        processor_name(),
         settings.CPU_FEATURES,
+        settings.ENABLE_AVX,
         llvmlite.binding.get_host_cpu_features().flatten(),
     )
     digest = hashlib.sha256(repr((sys.version, numba.__version__, processor)).encode())

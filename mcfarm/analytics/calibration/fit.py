@@ -1,7 +1,6 @@
 """Calibration as users call it."""
 
 import itertools
-import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcfarm import checks, clock
+from mcfarm import checks, clock, notices
 from mcfarm.analytics.calibration import bootstrap, objective, search, verdict
 from mcfarm.analytics.calibration.basket import Basket
 from mcfarm.analytics.calibration.parameters import Parameters
@@ -108,7 +107,7 @@ def calibrate(
     failure = verdict.failure(found, table, tolerance_bp)
     message = f"The fit failed. {failure}" if failure else f"Converged at step {found.iterations}."
     if said := message if failure else verdict.doubt(check, tolerance_bp):
-        warnings.warn(said, stacklevel=2)
+        notices.warn(said)
     values = fitted.parameters
     return Calibration(
         model=fitted,
@@ -191,7 +190,7 @@ def _check(basket: Basket, model: Model, used: Simulation | None, paths: int) ->
     try:
         result = objective.report(basket, Farm(basket, fresh, False), [model], {})
     except SimulationError as error:
-        warnings.warn(f"The fit could not be checked on fresh paths. {error}", stacklevel=3)
+        notices.warn(f"The fit could not be checked on fresh paths. {error}")
         return None
     seen = result.residual_bp.where(np.isfinite(result.residual_bp_stderr))
     rms = np.sqrt((seen**2).weighted(result.weight**2).mean())

@@ -1,6 +1,5 @@
 """What a calibration returns."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcfarm import display
+from mcfarm import display, notices
 from mcfarm.analytics.calibration.search import Problem, Solution, pinned_directions
 from mcfarm.analytics.calibration.verdict import noise
 from mcfarm.kernels.jit import Matrix
@@ -106,9 +105,7 @@ class Calibration:
         """
         found = self._solution
         if found.unpinned:
-            warnings.warn(
-                f"{self._not_unique} Vegas by quote take the smallest move.", stacklevel=1
-            )
+            notices.warn(f"{self._not_unique} Vegas by quote take the smallest move.")
         problem, x = replace(found.problem, step=_SLOPE_STEP), found.x
         loose = found.sides == ""
         scales = problem.parameters.scales(x)

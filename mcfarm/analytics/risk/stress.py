@@ -1,13 +1,12 @@
 """Named stress scenarios."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from mcfarm import checks, clock
+from mcfarm import checks, clock, notices
 from mcfarm.analytics.calibration.parameters import own
 from mcfarm.analytics.risk.factors import shifted_credit, shifted_curve
 from mcfarm.analytics.risk.world import World
@@ -70,10 +69,9 @@ class Stress(Value):
             for n in np.flatnonzero(np.abs(reached - wanted) > np.abs(wanted).max(initial=0) / 4)[
                 :1
             ]:
-                warnings.warn(
+                notices.warn(
                     f"The pillars of the curve {name!r} cannot follow the stress: at {times[n]:g} "
-                    f"years it moves by {reached[n]:.2%}, not {wanted[n]:.2%}. Resample it first.",
-                    stacklevel=1,
+                    f"years it moves by {reached[n]:.2%}, not {wanted[n]:.2%}. Resample it first."
                 )
         for name, credit in world.credits.items():
             try:

@@ -9,6 +9,7 @@ from mcfarm import checks, files
 from mcfarm.errors import InputError
 from mcfarm.farm.clusters.settings import extra
 
+JOB_DAYS = 90  # how long the certificates that we make for one job are valid
 ROLES = ("scheduler", "worker", "client")
 
 

@@ -18,9 +18,9 @@ from typing import Any
 from dask.utils import parse_bytes
 
 from mcfarm.errors import SimulationError
+from mcfarm.farm.clusters import worker_pods
 from mcfarm.farm.clusters.settings import Settings
 
-_KEYS = "/etc/mcfarm/tls"
 _USER = 10001  # as in deploy/Dockerfile
 _ADAPT_SECONDS = 5
 _KUBECTL_SECONDS = 60
@@ -47,7 +47,7 @@ def pod(role: str, command: list[str], name: str, image: str, memory: str) -> di
             "limits": {"memory": str(parse_bytes(memory))},
         },
         "securityContext": {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}},
-        "volumeMounts": [{"name": "tls", "mountPath": _KEYS, "readOnly": True}],
+        "volumeMounts": [{"name": "tls", "mountPath": worker_pods.KEYS, "readOnly": True}],
     }
     secret = {
         "secretName": name,
@@ -67,7 +67,7 @@ def cluster_spec(name: str, image: str, workers: int, memory: str) -> dict[str, 
 
     def dask(role: str, *options: str) -> list[str]:
         files = {"ca-file": "ca.pem", "cert": f"{role}.pem", "key": f"{role}.key"}
-        keys = (f"--tls-{option}={_KEYS}/{file}" for option, file in files.items())
+        keys = (f"--tls-{option}={worker_pods.KEYS}/{file}" for option, file in files.items())
         return ["dask", role, "--protocol=tls", *keys, "--no-dashboard", *options]
 
     listen = dask("scheduler", "--port=8786", "--dashboard-address=:8787")
@@ -110,6 +110,7 @@ class Deployment:
         ]
         shared = {x.name: x.read_text() for x in keys.iterdir() if x.stem != "client"}
         spec = cluster_spec(name, options["image"], settings.workers or 0, settings.memory or "2GB")
+        worker_pods.extend(spec["worker"]["spec"], options)
         about = {"metadata": {"name": name}}
         items = [
             {"apiVersion": "v1", "kind": "Secret", **about, "stringData": shared},
@@ -170,7 +171,12 @@ class Deployment:
         )
         self._stack.callback(tunnel.terminate)
         assert tunnel.stdout
-        found = re.search(r"127\.0\.0\.1:\d+", tunnel.stdout.readline())
+        silence = threading.Timer(_KUBECTL_SECONDS, tunnel.terminate)
+        silence.start()
+        try:
+            found = re.search(r"127\.0\.0\.1:\d+", tunnel.stdout.readline())
+        finally:
+            silence.cancel()
         if not found:
             raise SimulationError("kubectl port-forward failed. Check that you may use it.")
         threading.Thread(

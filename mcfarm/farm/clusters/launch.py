@@ -2,8 +2,6 @@
 
 import json
 import logging
-import shutil
-import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
@@ -15,16 +13,14 @@ import dask
 from dask.system import CPU_COUNT
 
 from mcfarm.errors import InputError, SimulationError
-from mcfarm.farm import execution
-from mcfarm.farm.clusters import certificates, kubernetes
-from mcfarm.farm.clusters.settings import Settings, extra
+from mcfarm.farm import watch
+from mcfarm.farm.clusters import certificates, kubernetes, slurm
+from mcfarm.farm.clusters.settings import LOOPBACK, Settings, built, extra
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 10
-_LOOPBACK = "127.0.0.1:0"  # dashboards have no authentication
-_CERTIFICATE_DAYS = 90
 _DEATHS = 10  # of workers, before the task that they ran is blamed
 
 
@@ -52,16 +48,17 @@ def cluster(
         address: Of the scheduler, or its scheduler file; or of the Dask Gateway.
         memory: Each worker's, such as "2GB".
         tls: The folder of `mcfarm certificates`, for a scheduler at tls://.
-        wait_seconds: How long the cluster may be without a worker before the work fails.
+        wait_seconds: How long the cluster may be without a worker before the work fails. A worker
+            that dask has paused, or that does not answer, counts as none.
         options: For LocalCluster, SLURMCluster or the gateway. For Kubernetes: image, namespace
-            and context.
+            and context; and the workers' env, secrets, volumes, service_account and run_as_user.
     """
     import distributed  # noqa: F401  # or undoing our settings would remove its defaults too
 
     sizes = workers, max_workers
     settings = Settings(kind, *sizes, address, memory, tls, wait_seconds, dict(options or {}))
     configuration = {
-        execution.WAIT: settings.wait_seconds,
+        watch.WAIT: settings.wait_seconds,
         "distributed.scheduler.allowed-failures": _DEATHS,
     }
     with dask.config.set(configuration), ExitStack() as stack:
@@ -79,14 +76,14 @@ def _local(settings: Settings, stack: ExitStack) -> "Client":
         "n_workers": CPU_COUNT if settings.workers is None else settings.workers,
         "threads_per_worker": 1,
         "memory_limit": settings.memory or "auto",
-        "dashboard_address": _LOOPBACK,
-        "worker_dashboard_address": _LOOPBACK,
+        "dashboard_address": LOOPBACK,
+        "worker_dashboard_address": LOOPBACK,
         "host": "127.0.0.1",
         "silence_logs": logging.CRITICAL,  # a task's error reaches the client anyway
         # Ctrl-C reaches every process of a terminal or a notebook. The client alone acts on it.
         "preload": ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
     }
-    started = stack.enter_context(_built(LocalCluster, options | settings.options))
+    started = stack.enter_context(built(LocalCluster, options | settings.options))
     if settings.max_workers is not None:
         settings.size(started)
     return Client(started)
@@ -153,58 +150,12 @@ def connect(address: str, security: Any) -> "Client":
 def _slurm(settings: Settings, stack: ExitStack) -> "Client":
     from distributed import Client
 
-    jobqueue, options = extra("dask_jobqueue", "slurm"), dict(settings.options)
-    if shutil.which("sbatch") is None:
-        raise SimulationError("There is no sbatch here. Run the job on a login node of Slurm.")
-    shared = Path(options.pop("shared_temp_directory", Path.home() / ".cache")).expanduser()
-    shared.mkdir(parents=True, exist_ok=True)
-    keys = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mcfarm-", dir=shared)))
-    certificates.write(keys, _CERTIFICATE_DAYS)
-    cores = options.get("cores", 1)
-    options = {
-        "cores": cores,
-        "processes": cores,
-        "memory": cores * dask.utils.parse_bytes(settings.memory or "2GB"),
-        "job_name": "mcfarm",
-        **options,
-        "security": certificates.security(keys, *certificates.ROLES),
-        "scheduler_options": {"dashboard_address": _LOOPBACK}
-        | options.get("scheduler_options", {}),
-        "worker_extra_args": [
-            "--dashboard-address",
-            _LOOPBACK,
-            *options.get("worker_extra_args", ()),
-        ],
-        "job_script_prologue": [
-            "export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=true",
-            *options.get("job_script_prologue", ()),
-        ],
-    }
-    started = stack.enter_context(_built(jobqueue.SLURMCluster, options))
-    # dask-jobqueue submits in the background, where a refusal would only be logged.
-    trial = subprocess.run(
-        ["sbatch", "--test-only"], input=started.job_script(), capture_output=True, text=True
-    )
-    if trial.returncode:
-        raise SimulationError(f"Slurm refuses the workers' job: {trial.stderr.strip()}")
-    settings.size(started, Adaptive=_by_whole_jobs(options["processes"]))
-    return Client(started)
-
-
-def _by_whole_jobs(processes: int) -> Any:
-    """Dask would cancel a queued job again and again, to shed the workers that it has too many."""
-    from distributed import Adaptive
-
-    class ByWholeJobs(Adaptive):
-        async def safe_target(self) -> int:
-            return -(-await super().safe_target() // processes) * processes
-
-    return ByWholeJobs
+    return Client(slurm.start(settings, stack))
 
 
 def _kubernetes(settings: Settings, stack: ExitStack) -> "Client":
     keys = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    certificates.write(keys, _CERTIFICATE_DAYS)
+    certificates.write(keys, certificates.JOB_DAYS)
     started = kubernetes.Deployment(settings, keys, stack)
     client = connect(started.address, certificates.security(keys, "client"))
     if settings.max_workers is not None:
@@ -223,13 +174,6 @@ def _gateway(settings: Settings, stack: ExitStack) -> "Client":
         ) from None
     settings.size(started)
     return started.get_client()
-
-
-def _built(kind: Any, options: dict[str, Any]) -> Any:
-    try:
-        return kind(**options)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{kind.__name__} refuses its options: {error}") from None
 
 
 _STARTERS = {

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import dask
 from dask.utils import parse_bytes
 
 from mcfarm import checks
 from mcfarm.errors import InputError
+from mcfarm.farm.clusters import worker_pods
 
 # For each kind: how long it may be without a worker, and the settings that it has no use for.
 KINDS = {
@@ -18,6 +20,7 @@ KINDS = {
     "kubernetes": (600, ("address", "tls")),
     "gateway": (600, ("memory", "tls")),
 }
+LOOPBACK = "127.0.0.1:0"  # dashboards have no authentication
 _MOST_WORKERS = 100_000
 
 
@@ -52,16 +55,19 @@ class Settings:
         needed = {"local": None, "scheduler": "address"}.get(self.kind, "workers")
         if needed and getattr(self, needed) is None:
             raise InputError(f"{needed} is missing. A {self.kind} cluster needs it.")
-        if self.kind == "slurm" and "walltime" not in self.options:
+        if self.kind == "slurm" and "walltime" not in self.options and not self._site_walltime():
             raise InputError(
                 'options.walltime is missing. Give one that outlasts the job, such as "08:00:00": '
                 "Slurm ends the workers then."
             )
         if self.kind == "kubernetes":
             for key in self.options:
-                checks.choice("option", key, ("image", "namespace", "context"))
+                checks.choice(
+                    "option", key, ("image", "namespace", "context", *worker_pods.OPTIONS)
+                )
             if "image" not in self.options:
                 raise InputError("options.image is missing. Build one from deploy/Dockerfile.")
+            worker_pods.check(self.options)
         try:
             if self.memory is not None and parse_bytes(self.memory) < 4e8:
                 raise ValueError
@@ -74,12 +80,32 @@ class Settings:
             "wait_seconds", wait if self.wait_seconds is None else self.wait_seconds
         )
 
+    @property
+    def jobqueue_section(self) -> str:
+        """Where dask's configuration has the site's settings for Slurm."""
+        return f"jobqueue.{self.options.get('config_name', 'slurm')}"
+
+    def _site_walltime(self) -> bool:
+        """Tell whether the site has set one. dask-jobqueue's own half hour ends most jobs early."""
+        key = f"{self.jobqueue_section}.walltime"
+        usual = dask.config.get(key, None, config=dask.config.merge(*dask.config.defaults))
+        written = dask.config.get(key, None, config=dask.config.collect())
+        return bool(written) or dask.config.get(key, None) not in (None, usual)
+
     def size(self, cluster: Any, **adapting: Any) -> None:
         """Scale a dask cluster, or let it adapt."""
         if self.max_workers is None:
             cluster.scale(self.workers)
         else:
             cluster.adapt(minimum=self.workers, maximum=self.max_workers, **adapting)
+
+
+def built(kind: Any, options: dict[str, Any]) -> Any:
+    """Make one of dask's clusters from the user's options."""
+    try:
+        return kind(**options)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{kind.__name__} refuses its options: {error}") from None
 
 
 def extra(module: str, name: str) -> Any:

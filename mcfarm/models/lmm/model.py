@@ -1,6 +1,5 @@
 """The LIBOR market model as users see it."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
@@ -8,7 +7,7 @@ from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
-from mcfarm import checks, clock, memory
+from mcfarm import checks, clock, memory, notices
 from mcfarm.clock import Times
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Cube, Matrix, Vector
@@ -153,10 +152,9 @@ class LiborMarketModel(Model):
     def check_expiry(self, subject: str, time: float) -> None:
         """Warn of an option that expires when no forward is left to move."""
         if time > self.tenor[-2] + clock.TOLERANCE:
-            warnings.warn(
+            notices.warn(
                 f"{subject} is decided at {time:g}, inside the last period of the model's tenor, "
-                "where rates no longer move. Its value is too low. Add a period to the tenor.",
-                stacklevel=2,
+                "where rates no longer move. Its value is too low. Add a period to the tenor."
             )
 
     def risk_neutral(self) -> Self:
