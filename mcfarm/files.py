@@ -1,9 +1,9 @@
 """Writes files whole or not at all."""
 
+import errno
 import os
 import tempfile
 import uuid
-from contextlib import suppress
 from pathlib import Path
 
 from mcfarm.errors import InputError
@@ -30,10 +30,23 @@ def put(file: Path, data: bytes | memoryview, *, new: bool = False) -> None:
         with draft.open("xb") as handle:
             handle.write(data)
             handle.flush()
-            os.fsync(handle.fileno())
+            synchronise(handle.fileno())
         if new:
-            with suppress(PermissionError, NotImplementedError):  # a file system without links
+            try:
                 return os.link(draft, file)
+            except (OSError, NotImplementedError):
+                # File systems without links give all sorts of errors. If the cause was that the
+                # file exists, this raises that again. Otherwise it reserves the name.
+                file.touch(exist_ok=False)
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def synchronise(descriptor: int) -> None:
+    """Wait until a file is on the disk, if its file system can tell."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP):
+            raise

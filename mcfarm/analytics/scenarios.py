@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcfarm import checks, values
+from mcfarm import checks, memory, values
 from mcfarm.analytics.calibration.parameters import own
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.clock import Times
 from mcfarm.errors import InputError, SimulationError
 from mcfarm.farm import blocks, store, versions
+from mcfarm.farm.execution import OutOfMemoryError
 from mcfarm.farm.place import Place, reaching
 from mcfarm.market.curve import Curves
 from mcfarm.models.cube import CubeLayout
@@ -104,7 +105,7 @@ def _as_begun(simulation: Simulation, place: Place) -> Simulation:
 
 def _open(place: Place) -> xr.Dataset:
     size, mend = store.claim_on(place)["chunk_paths"], "Run its job again to finish it."
-    if not store.finished_paths(place):
+    if not store.published_paths(place):
         raise InputError(f"The store {place.url} is incomplete. {mend}")
     with reaching(place, mend):
         cube = place.open({})
@@ -122,7 +123,7 @@ def _write(
 ) -> int:
     planner, model, rows = simulation._planner, simulation.model, layout.observables
     size = chunk_paths(simulation, len(rows))
-    fill = _Fill(planner.paths(rows, size), layout, dtype)
+    fill = _Fill(planner.paths(rows, 1), layout, dtype)
     labels = layout.labels.coords
     inputs = {
         "model": values.digest(model),
@@ -136,20 +137,54 @@ def _write(
     }
     about: dict[str, Any] = {"inputs": inputs, "chunk_paths": size, "versions": versions.own()}
     about["parameters"] = model.parameters
-    found = store.claim(place, about)
-    planner.check_memory(2 * fill.paths.bytes_for(found["chunk_paths"]), found["chunk_paths"])
-    if found["versions"] != about["versions"]:
-        _check_same_numbers(place, fill, found)
+    begun = bool(store.peek(place))
+    if not begun:  # before the claim, so that a refusal leaves nothing behind
+        _check_blocks(simulation, fill, size, None)
+    with store.claimed(place, about) as found:
+        _check_blocks(simulation, fill, found["chunk_paths"], place)
+        if found["versions"] != about["versions"]:
+            _check_same_numbers(place, fill, found)
+        template = _template(simulation, fill, found)
+        paths = max(simulation.paths, store.finished_paths(place))
+        try:
+            return store.write(place, template, fill, paths, found, progress)
+        except OutOfMemoryError as error:
+            if begun or store.has_paths(place):
+                mend = f"Allow more memory. {_resizing(place, 'lower')}"
+                raise OutOfMemoryError(error.cause, mend) from None
+            raise
+
+
+def _check_blocks(simulation: Simulation, fill: "_Fill", size: int, begun: Place | None) -> None:
+    """Refuse blocks that are too large for a worker, or too many for a scheduler."""
+    needed, limit = 2 * fill.paths.bytes_for(size), simulation._planner.worker_bytes
+    way = "lower"
+    try:
+        what = f"A block of {size:,} paths"
+        memory.require(needed, what, "Allow more memory.", worker_bytes=limit)
+        way = "raise"
+        blocks.check_count(simulation.paths, size, "Ask for fewer paths.")
+    except InputError as error:
+        raise InputError(f"{error} {_resizing(begun, way)}") from None
+
+
+def _resizing(begun: Place | None, way: str) -> str:
+    if begun is None:
+        return f"Or {way} block_size."
+    return f"A store keeps its first block_size. To {way} that, {store.elsewhere(begun)}."
+
+
+def _template(simulation: Simulation, fill: "_Fill", found: Mapping[str, Any]) -> xr.Dataset:
+    """Return the store's labels and attributes, and each variable with no paths."""
+    planner, model, layout, dtype = simulation._planner, simulation.model, fill.layout, fill.dtype
     empty = {name: np.zeros((*x.values(), 0), dtype) for name, x in layout.sizes.items()}
     attributes = planner.attributes | {
         "parameters": json.dumps(own(model)),
         "model_description": repr(model),
-        "model_sha256": inputs["model"],
+        "model_sha256": found["inputs"]["model"],
         "versions": found["versions"],
     }
-    template = with_curves(layout.dataset(empty, range(0)), model.curves).assign_attrs(attributes)
-    paths = max(simulation.paths, store.finished_paths(place))
-    return store.write(place, template, fill, paths, found, progress)
+    return with_curves(layout.dataset(empty, range(0)), model.curves).assign_attrs(attributes)
 
 
 def _check_same_numbers(place: Place, fill: "_Fill", found: Mapping[str, Any]) -> None:

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -73,6 +73,18 @@ class Place:
         except FileExistsError:
             if not new:
                 raise
+
+    def names(self) -> list[str]:
+        """List the files and folders at the top."""
+        system, root = self._system()
+        found = system.ls(root, detail=False) if system.exists(root) else []
+        return [name.rstrip("/").rpartition("/")[2] for name in found]
+
+    def remove(self, name: str) -> None:
+        """Delete a file, if it is there."""
+        system, root = self._system()
+        with suppress(FileNotFoundError):
+            system.rm_file(f"{root}/{name}")
 
     def open(self, chunks: Any) -> xr.Dataset:
         """Open the arrays."""

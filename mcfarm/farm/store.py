@@ -3,12 +3,18 @@
 Chunks are uncompressed, and each holds all its paths even where the array ends inside it. So a
 chunk of the right size is done for good, and more paths only add chunks. zarr's metadata is
 written last: until then, no reader can open the store or see paths that are being added.
+
+Object stores have no locks, so two runs may publish at once. Each first leaves a mark with its
+count of paths, and publishes until what it wrote is the largest mark. So a store never ends short.
 """
 
 import json
 import math
+import re
+import uuid
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +22,17 @@ import numpy as np
 import xarray as xr
 
 from mcfarm.errors import InputError, SimulationError
-from mcfarm.farm import blocks, runner
+from mcfarm.farm import runner
 from mcfarm.farm.place import Place, reaching
 
 FORMAT = 1
-_CLAIM, _METADATA = "mcfarm.json", "zarr.json"
+_CLAIM, _METADATA, _MARK = "mcfarm.json", "zarr.json", "mcfarm-paths-"
 
 Fill = Callable[[range], Mapping[str, Any]]  # paths -> each variable's array, with the path last
+
+
+class UnusableError(SimulationError):
+    """The inputs give numbers that cannot be stored, so no later run could finish the store."""
 
 
 def peek(place: Place) -> dict[str, Any]:
@@ -32,8 +42,14 @@ def peek(place: Place) -> dict[str, Any]:
     return found if isinstance(found, dict) else {}
 
 
-def claim(place: Place, about: dict[str, Any]) -> dict[str, Any]:
-    """Take an empty place, or return the claim on one that has the same `about["inputs"]`."""
+@contextmanager
+def claimed(place: Place, about: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Take an empty place, or yield the claim on one that has the same `about["inputs"]`.
+
+    A run that began a store and fails with nothing worth keeping takes its claim back. Otherwise
+    the run with the mended inputs would be refused.
+    """
+    ours = {"format": FORMAT, **about, "run": uuid.uuid4().hex}
     with reaching(place, "Check its name, the free space and your right to write there."):
         if place.read(_CLAIM) is None:
             for name in list(place.sizes())[:1]:
@@ -41,15 +57,45 @@ def claim(place: Place, about: dict[str, Any]) -> dict[str, Any]:
                     f"{place.url} holds {name or 'a file'}, and is not a store of mcfarm's. Choose "
                     "a new or empty folder."
                 )
-            place.put(_CLAIM, json.dumps({"format": FORMAT, **about}, indent=2).encode(), new=True)
+            place.put(_CLAIM, json.dumps(ours, indent=2).encode(), new=True)
         found = claim_on(place)
     differing = [key for key, x in about["inputs"].items() if found["inputs"].get(key) != x]
     if differing:
         raise InputError(
             f"{place.url} holds scenarios of another {' and '.join(differing)}, and is never "
-            "overwritten. Give the inputs that began it, or choose another store."
+            f"overwritten. Give the inputs that began it, or {elsewhere(place)}."
         )
-    return found
+    try:
+        yield found
+    except BaseException as error:
+        with suppress(Exception):  # the first error is the one to report
+            worthless = isinstance(error, UnusableError) or not has_paths(place)
+            if found.get("run") == ours["run"] and worthless and not finished_paths(place):
+                _withdraw(place)
+        raise
+
+
+def has_paths(place: Place) -> bool:
+    """Tell whether any chunk has been written."""
+    with reaching(place, "Check your right to read it."):
+        return any(map(_is_chunk, place.sizes()))
+
+
+def elsewhere(place: Place) -> str:
+    """Advise on inputs that a store cannot take."""
+    if has_paths(place):
+        return "choose another store"
+    return f"delete its {_CLAIM}, since it has no paths yet"
+
+
+def _withdraw(place: Place) -> None:
+    place.remove(_CLAIM)  # first, so that a block that is still running takes its chunks back
+    for name in filter(_is_chunk, place.sizes()):
+        place.remove(name)
+
+
+def _is_chunk(name: str) -> bool:
+    return bool(re.fullmatch(r"\w+/c(/\d+)+", name))
 
 
 def claim_on(place: Place) -> dict[str, Any]:
@@ -66,7 +112,14 @@ def claim_on(place: Place) -> dict[str, Any]:
 
 
 def finished_paths(place: Place) -> int:
-    """Return how many paths the last finished run left; 0 if none has finished."""
+    """Return the most paths that any run has finished; 0 if none has."""
+    with reaching(place, "Check your right to read it."):
+        marks = (re.fullmatch(rf"{_MARK}(\d+)", name) for name in place.names())
+        return max([published_paths(place), *(int(mark[1]) for mark in marks if mark)])
+
+
+def published_paths(place: Place) -> int:
+    """Return how many paths a reader sees; 0 if it cannot open the store."""
     with reaching(place, "Check your right to read it."):
         return int((place.read(_METADATA) or {}).get("attributes", {}).get("paths", 0))
 
@@ -122,17 +175,25 @@ def write(
     The template has the labels, the attributes and each variable with no paths.
     """
     size = found["chunk_paths"]
-    blocks.check_count(paths, size, "Ask for fewer paths, or give a new store a larger block_size.")
     parts = missing(place, template, paths, size)
     runner.each(_Writer(place, fill, found), parts, "Scenarios", progress)
     if parts and missing(place, template, paths, size):
         raise SimulationError(f"The workers' blocks are not in {place.url}. {_SHARED}")
-    if parts or finished_paths(place) != paths or lacks_labels(place, template):
-        described = _metadata(template, max(paths, finished_paths(place)), size)
+    if parts or published_paths(place) < paths or lacks_labels(place, template):
         with reaching(place, _AGAIN, SimulationError):
+            _publish(place, template, paths, size)
+    return len(parts)
+
+
+def _publish(place: Place, template: xr.Dataset, paths: int, size: int) -> None:
+    place.put(f"{_MARK}{paths}", b"")
+    written = 0
+    while written < (longest := finished_paths(place)):
+        described = _metadata(template, longest, size)
+        if longest == finished_paths(place):
             for name in sorted(described, key=lambda name: name == _METADATA):
                 place.put(name, described[name].to_bytes())
-    return len(parts)
+            written = longest
 
 
 _SHARED = "Use a folder that the client and all workers share, or a URL."
@@ -146,16 +207,28 @@ class _Writer:
     claim: dict[str, Any]
 
     def __call__(self, paths: range) -> None:
+        if not self._is_claimed():
+            raise SimulationError(f"A worker does not see the store {self.place.url}. {_SHARED}")
+        try:
+            arrays = {**self.fill(paths), "path": np.arange(paths.start, paths.stop)}
+        except SimulationError as error:
+            raise UnusableError(str(error)) from None
+        chunks = {_key(name, x.ndim, paths.start // len(paths)): x for name, x in arrays.items()}
+        # Another block may have failed meanwhile, and its run have taken the claim back.
+        if self._is_claimed():
+            with reaching(self.place, _AGAIN, SimulationError):
+                for key, array in chunks.items():
+                    data = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+                    self.place.put(key, data.data.cast("B"))
+                if self._is_claimed():
+                    return
+                for key in chunks:
+                    self.place.remove(key)
+        raise SimulationError(f"The run that began {self.place.url} failed. Run the job again.")
+
+    def _is_claimed(self) -> bool:
         with reaching(self.place, _AGAIN, SimulationError):
-            if self.place.read(_CLAIM) != self.claim:
-                raise SimulationError(
-                    f"A worker does not see the store {self.place.url}. {_SHARED}"
-                )
-        arrays = {**self.fill(paths), "path": np.arange(paths.start, paths.stop)}
-        with reaching(self.place, _AGAIN, SimulationError):
-            for name, array in arrays.items():
-                data = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data.cast("B")
-                self.place.put(_key(name, array.ndim, paths.start // len(paths)), data)
+            return bool(self.place.read(_CLAIM) == self.claim)
 
 
 def _key(name: Any, ndim: int, block: int) -> str:
