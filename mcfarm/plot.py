@@ -84,6 +84,12 @@ def exposure(result: xr.Dataset, netting_set: str | None = None, *, ax: Any = No
     ax.plot(times, -own.ene, color=_ORANGE, marker=marker, label="\N{MINUS SIGN}ENE, discounted")
     ax.axhline(0, color=_GREY, lw=0.6)
     ax.yaxis.set_major_formatter(_amount)
+    if "date" in own.coords:
+        from matplotlib import dates
+
+        locator = dates.AutoDateLocator(minticks=3, maxticks=9)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     return _legend(ax)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from mcfarm import checks
 from mcfarm.errors import InputError
+from mcfarm.market import conventions
 from mcfarm.market.curve import Curves
 from mcfarm.market.market import Market
 from mcfarm.models.base import Model
@@ -29,6 +30,7 @@ def contracts(
     """Resolve each product. Missing fixings are listed together, and one currency is allowed."""
     market = Market() if market is None else market
     checks.instance("market", market, Market, "a mcfarm.Market")
+    conventions.notice_changed_calendars()
     resolved, missing = {}, set()
     currency = (market.currency, "the market") if market.currency else None
     for name, product in products.items():

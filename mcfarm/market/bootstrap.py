@@ -1,5 +1,6 @@
 """Curves from market quotes, solved by QuantLib."""
 
+import datetime
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from mcfarm.market.origin import Origin
 from mcfarm.market.piecewise import Piecewise
 
 INSTRUMENTS = ("deposit", "ois", "swap")
+_ONE_DAY = ("TN", "SN")  # deposits from tomorrow and from spot. ON is 1D.
 _ACT_365 = ql.Actual365Fixed()
 _SETTINGS = threading.Lock()
 
@@ -45,7 +47,8 @@ def bootstrap(
         fixed_day_count: By default the index's for an OIS, and 30E/360 for a swap.
         roll: How dates move off holidays.
         spot_lag: Business days to the start: by default the index's fixing lag, or 2 for an
-            overnight index other than SONIA. A 1D deposit starts today.
+            overnight index other than SONIA. A deposit for ON (or 1D) starts today, one for TN
+            on the next business day, and one for SN on the day after that.
 
     >>> quotes = [("deposit", "6M", 0.021), ("swap", "2Y", 0.022), ("swap", "10Y", 0.027)]
     >>> round(bootstrap(quotes, index="EURIBOR-6M", as_of="2026-01-15").discount(10), 4)
@@ -75,9 +78,12 @@ def bootstrap(
 
     def helper(instrument: str, tenor: str, rate: float, discount: Any) -> Any:
         if instrument == "deposit":
-            start = 0 if tenor == "1D" else lag
+            start = {"1D": 0, "TN": 1, "SN": max(lag, 2)}.get(tenor, lag)
             roll = rolled if tenor[-1] in "MY" else ql.Following
-            return ql.DepositRateHelper(rate, ql.Period(tenor), start, calendar, roll, False, days)
+            period = ql.Period("1D" if tenor in _ONE_DAY else tenor)
+            return ql.DepositRateHelper(rate, period, start, calendar, roll, False, days)
+        if tenor in _ONE_DAY:
+            raise InputError(f"{tenor} is the tenor of a deposit, not of {instrument} quotes.")
         if (instrument == "ois") != index.overnight:
             raise InputError(
                 f"The {tenor} {instrument} does not suit {index.name}: an overnight index has "
@@ -101,6 +107,7 @@ def bootstrap(
             *(ql.Pillar.LastRelevantDate, ql.Date(), False, False),
         )
 
+    conventions.notice_changed_calendars()
     traded = conventions.moved(index.calendar, conventions.day_of(today), 0)
     with _evaluating(conventions.date_of(traded)):
         date = ql.Date(conventions.day_of(today))
@@ -111,7 +118,7 @@ def bootstrap(
             if not isinstance(quote, tuple | list) or len(quote) != 3:
                 raise InputError(f'A quote must be like ("swap", "5Y", 0.025), not {quote!r}.')
             instrument = conventions.spelled("instrument", quote[0], INSTRUMENTS)
-            tenor = conventions.period_name("A quote's tenor", quote[1])
+            tenor = tenor_name("A quote's tenor", quote[1])
             label = f"{tenor} {instrument}"
             rates[label] = checks.rate(f"The {label}", quote[2])
             made = helper(instrument, tenor, rates[label], discount)
@@ -124,6 +131,26 @@ def bootstrap(
         nodes = ql.PiecewiseLogLinearDiscount(date, made, _ACT_365).nodes()
         curve = Curve([day.to_date() for day, _ in nodes], [x for _, x in nodes], as_of=today)
     return Origin(rates, discount_curve, again).of(curve)
+
+
+def tenor_name(name: str, value: object) -> str:
+    """Accept a period, or the money market's ON, TN, SN and SW (a week from spot)."""
+    short = conventions.bare(value).replace("/", "").upper()
+    short = {"TOMNEXT": "TN", "SPOTNEXT": "SN"}.get(short, short)
+    return (
+        short
+        if short in _ONE_DAY
+        else conventions.period_name(name, "1W" if short == "SW" else value)
+    )
+
+
+def usual_instrument(tenor: str, index: Index, today: datetime.date) -> str:
+    """Return a deposit up to the index's own tenor, and its swap beyond."""
+    if tenor in _ONE_DAY or conventions.after(today, tenor) <= conventions.after(
+        today, index.tenor
+    ):
+        return "deposit"
+    return "ois" if index.overnight else "swap"
 
 
 def _requoted(rates: Mapping[str, float], **options: Any) -> Curve:
@@ -171,9 +198,12 @@ def bootstrap_credit(
 
 @contextmanager
 def _evaluating(today: Any) -> Iterator[Any]:
-    """Set QuantLib's evaluation date, which is global, and put the user's back afterwards."""
+    """Set what QuantLib keeps globally to what we need, and put the user's back afterwards."""
     with _SETTINGS, ql.SavedSettings():
-        ql.Settings.instance().evaluationDate = date = ql.Date(conventions.day_of(today))
+        settings = ql.Settings.instance()
+        settings.enforcesTodaysHistoricFixings = settings.includeReferenceDateEvents = False
+        settings.includeTodaysCashFlows = None
+        settings.evaluationDate = date = ql.Date(conventions.day_of(today))
         try:
             yield date
         except RuntimeError as error:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 
-from mcfarm import checks
+from mcfarm import checks, notices
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import IntVector, Vector
 
@@ -32,6 +32,7 @@ CALENDARS = {
     "Sweden": ql.Sweden(),
     "Switzerland": ql.Switzerland(),
 }
+_changed_holidays: dict[str, list[str]] = {}
 ROLLS = {
     "modified_following": ql.ModifiedFollowing,
     "following": ql.Following,
@@ -110,7 +111,7 @@ def period_name(name: str, value: Any) -> str:
     """Accept a period such as 3M, 1Y, 2W, 10D, "6 months" or "quarterly"."""
     spelling = _FREQUENCIES.get(bare(value), str(value)).upper()
     found = re.fullmatch(
-        r"\s*P?0?([1-9]\d{0,3})\s*(?=([DWMY]))(?:.|DAYS?|WEEKS?|MO|MONTHS?|YRS?|YEARS?)\s*",
+        r"\s*P?0?([1-9]\d{0,3})\s*(?=([DWMY]))(?:.|DYS?|DAYS?|WKS?|WEEKS?|MOS?|MTHS?|MONTHS?|YRS?|YEARS?)\s*",
         spelling,
     )
     if not found or int(found[1]) > {"Y": 100, "M": 1200, "W": 5200, "D": 9999}[found[2]]:
@@ -130,6 +131,24 @@ def nominal_years(period: str) -> float:
 def calendar(name: str) -> Any:
     """Return QuantLib's calendar for a name from `calendar_name`."""
     return functools.reduce(ql.JointCalendar, (CALENDARS[part] for part in name.split("+")))
+
+
+def notice_changed_calendars() -> None:
+    """Follow holidays that the user has added or removed, which QuantLib keeps globally."""
+    changes = {
+        name: [date.ISO() for date in (*each.addedHolidays(), *each.removedHolidays())]
+        for name, each in CALENDARS.items()
+    }
+    if changes != _changed_holidays:
+        _changed_holidays.update(changes)
+        moved.cache_clear()
+    for name, dates in changes.items():
+        if dates:
+            notices.warn(
+                f"This process has changed QuantLib's calendar {name} on {len(dates):,} dates, "
+                f"such as {dates[0]}. Schedules follow the change here, but would not in "
+                "another process. To undo it, call that calendar's resetAddedAndRemovedHolidays()."
+            )
 
 
 def day_of(date: datetime.date) -> int:
