@@ -17,7 +17,7 @@ from .analytics.value_cube import value_cube
 from .analytics.xva import incremental_xva, xva
 from .errors import InputError, SimulationError
 from .farm.clusters.launch import cluster
-from .jobs.frames import read_book, read_curve, read_quotes
+from .jobs.frames import read_book, read_curve, read_fixings, read_quotes
 from .jobs.model_file import load_model, save_model
 from .jobs.reader import read_job
 from .market.bootstrap import bootstrap, bootstrap_credit
@@ -91,6 +91,7 @@ __all__ = [
     "price",
     "read_book",
     "read_curve",
+    "read_fixings",
     "read_job",
     "read_quotes",
     "residuals",

@@ -4,10 +4,10 @@ import atexit
 import gc
 import json
 import signal
-import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +15,7 @@ import typer
 from typer import Argument, Option
 
 import mcfarm
+from mcfarm import console, memory, notices
 from mcfarm.errors import InputError, SimulationError, printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -65,20 +66,20 @@ def init(folder: Annotated[Path, Argument(metavar="DIR", help="A folder for the 
 
     with _reported():
         starter.write(folder)
-    _say(f"Wrote a job. Run it with: mcfarm run {shlex.quote(str(folder / 'job.toml'))}")
+    console.say(f"Wrote a job. Run it with: mcfarm run {shlex.quote(str(folder / 'job.toml'))}")
 
 
 @app.command()
 def check(job: JobFile, as_json: Json = False, paths: Paths = None) -> None:
-    """List every problem in a job, and estimate its memory and its output."""
-    with _reported():
+    """List every problem in a job and all that its tables skip, and estimate its size."""
+    with _reported(notes=True):
         ready = _read(job, paths, None, None)
         from mcfarm.jobs import estimate
 
         if as_json:
-            print(json.dumps({"bytes": estimate.sizes(ready)}))
+            console.show_json({"bytes": estimate.sizes(ready), **estimate.findings(ready)})
         else:
-            print(printable("\n".join(estimate.describe(ready))))
+            console.show(printable("\n".join(estimate.describe(ready))))
 
 
 def _valuation(name: str, summary: str) -> None:
@@ -107,9 +108,11 @@ def _valuation(name: str, summary: str) -> None:
                 checkpoint = out.resolve().with_name(f"{out.resolve().name}.checkpoint")
             with _where(ready, workers, scheduler, tls, wait):
                 results = getattr(ready, name)(checkpoint=checkpoint)
-            if results._checkpoint and results._checkpoint.restored:
-                _say(f"Resumed {results._checkpoint.restored:,} saved parts from {checkpoint}")
-            _deliver(results, as_json, out)
+                if results._checkpoint and results._checkpoint.restored:
+                    count = results._checkpoint.restored
+                    console.say(f"Resumed {count:,} saved parts from {checkpoint}")
+                # Before the cluster closes, which can fail or be slow.
+                _deliver(results, as_json, {out: results.write})
 
 
 _valuation("run", "Price a job's trades, and compute its exposures and XVAs.")
@@ -137,14 +140,13 @@ def calibrate(
 
         if save:
             model_file.check_destination(save)
-        with _where(ready, workers, scheduler, tls, wait):
+        with _where(ready, workers, scheduler, tls, wait), notices.recorded() as warned:
             fit = ready.calibrate()
-        _deliver(ready._results(calibration=fit), as_json, out)
+            results = ready._results(warned, calibration=fit)
+            model = {save: partial(model_file.save_model, fit.model)} if fit.converged else {}
+            _deliver(results, as_json, model | {out: results.write})
         if not fit.converged:
             raise SimulationError(fit.message + " No model was saved." * bool(save or out))
-        if save:
-            with _writing(save):
-                model_file.save_model(fit.model, save)
 
 
 @app.command()
@@ -165,7 +167,7 @@ def scenarios(
     wait: Wait = None,
 ) -> None:
     """Write a job's paths to a zarr store. Run it again to resume, or to add paths."""
-    with _reported():
+    with _reported() as warned:
         ready = _read(job, paths, seed, block_size)
         if out.startswith("memory://"):
             raise InputError("A store in memory would end with this command. Name a folder.")
@@ -177,7 +179,7 @@ def scenarios(
             f"{out} holds {', '.join(about['variables'])} on {cube.sizes['path']:,} paths and "
             f"{cube.sizes['time']:,} times. Blocks computed now: {cube.blocks_computed:,}."
         )
-        print(json.dumps(about) if as_json else printable(text))
+        console.show(json.dumps(about | {"warnings": warned}) if as_json else printable(text))
 
 
 @app.command()
@@ -190,7 +192,7 @@ def martingale(
     wait: Wait = None,
 ) -> None:
     """Test whether scenarios reprice today's curve. Exits with 1 if they do not."""
-    with _reported():
+    with _reported() as warned:
         job = _read(Path(store), None, None, None) if store.endswith(".toml") else None
         from mcfarm.jobs import summary
 
@@ -199,9 +201,10 @@ def martingale(
         tests = report.to_dataframe()[["kind", "time", "maturity", *report]]
         if as_json:
             rows = json.loads(tests.to_json(orient="records", double_precision=15))
-            print(json.dumps(report.attrs | {"passed": bool(report.passed), "tests": rows}))
+            outcome = {"passed": bool(report.passed), "tests": rows, "warnings": warned}
+            console.show_json(report.attrs | outcome)
         else:
-            summary.show([summary.martingales(tests, report.attrs)])
+            console.show(summary.as_text([summary.martingales(tests, report.attrs)], terminal=True))
         raise typer.Exit(0 if report.passed else 1)
 
 
@@ -252,18 +255,34 @@ def _where(
     return launch.cluster(**settings | extras) if settings else nullcontext()
 
 
-def _deliver(results: Any, as_json: bool, out: Path | None) -> None:
-    """Print first, so that a full disk does not cost the run."""
+def _deliver(results: Any, as_json: bool, writers: dict[Any, Callable[[Path], None]]) -> None:
+    """Save first, and then print. Each is tried whatever becomes of the others."""
     from mcfarm.jobs import summary
 
-    if as_json:
-        print(json.dumps(results.to_dict(), allow_nan=False), flush=True)
-    else:
-        summary.show(results._sections())
-    if out:
-        with _writing(out):
-            results.write(out)
-    elif results._checkpoint:
+    wanted, failures = {place: x for place, x in writers.items() if place}, []
+    for place, write in wanted.items():
+        try:
+            with _writing(place):
+                write(place)
+        except Exception as error:
+            known = isinstance(error, InputError | SimulationError)
+            failures.append(str(error) if known else f"Nothing was written to {place}: {error!r}")
+    try:
+        if as_json:
+            console.show(json.dumps(results.to_dict(), allow_nan=False))
+        else:  # standard error has had the warnings
+            shown = [x for x in results._sections() if x.title != summary.WARNINGS]
+            console.show(summary.as_text(shown, terminal=True))
+    except console.ClosedPipeError:
+        if not wanted:
+            raise
+    except Exception as error:
+        failures.append(f"The results could not be printed. {error}")
+    if failures:
+        kept = results._checkpoint and results._checkpoint.folder.exists()
+        resume = " The same command resumes from the checkpoint." * bool(kept)
+        raise SimulationError("\n".join(failures) + resume)
+    if results._checkpoint:
         results._checkpoint.discard()
 
 
@@ -273,30 +292,39 @@ def _writing(place: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise SimulationError(f"Nothing was written to {place}: {error}") from None
-    _say(f"Wrote {place}")
-
-
-def _say(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+    console.say(f"Wrote {place}")
 
 
 @contextmanager
-def _reported() -> Iterator[None]:
+def _reported(notes: bool = False) -> Iterator[list[str]]:
+    """Turn errors into messages and exit codes, and yield the warnings as they come."""
+
     def warn(message: Any, *_: Any, **__: Any) -> None:
         if not str(message).startswith("The fit failed"):  # which the command reports as its error
-            _say(f"Warning: {message}")
+            console.say(f"Warning: {message}")
 
+    console.prepare()
     # A batch system stops a job with SIGTERM. That should close a cluster as Ctrl-C does.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), notices.recorded() as warned:
         warnings.showwarning = warn
         try:
-            yield
+            memory.fit_ulimit()
+            yield warned
+        except console.ClosedPipeError:
+            raise typer.Exit(1) from None
         except (InputError, SimulationError) as error:
-            _say(f"Error: {error}")
+            for note in getattr(error, "__notes__", ()) if notes else ():
+                console.say(note)
+            console.say(f"Error: {error}")
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
         except KeyboardInterrupt:
-            _say("Stopped. A store or a checkpoint keeps what was finished.")
+            console.say("Stopped. A store or a checkpoint keeps what was finished.")
             raise typer.Exit(130) from None
+        except Exception as error:
+            if not memory.is_exhaustion(error):
+                raise
+            console.say(f"Error: {memory.exhausted()}")
+            raise typer.Exit(1) from None
         finally:
             signal.signal(signal.SIGTERM, before)

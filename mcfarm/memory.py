@@ -1,6 +1,7 @@
 """Refuses arrays that cannot fit, before anything tries to allocate them."""
 
 import os
+import re
 import sys
 from contextlib import suppress
 
@@ -43,6 +44,12 @@ def fit_ulimit() -> None:
         import ctypes
 
         ctypes.CDLL(None).mallopt(-8, 1)  # M_ARENA_MAX
+
+
+def is_exhaustion(error: BaseException) -> bool:
+    """Tell a lack of memory, which under a ulimit also stops threads and libraries from loading."""
+    signs = "map segment|start new thread|allocate memory|bad_alloc|load shared object|zero-fill"
+    return isinstance(error, MemoryError) or bool(ulimit() and re.search(signs, str(error), re.I))
 
 
 def exhausted() -> str:

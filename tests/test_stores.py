@@ -1,5 +1,6 @@
 """Scenario stores, checkpoints and the martingale report, on local threads."""
 
+import dataclasses
 import json
 import shutil
 
@@ -269,6 +270,8 @@ def test_a_resumed_job_keeps_its_first_fit(starter, tmp_path, monkeypatch):
     first = job.run(checkpoint=tmp_path)
     for summary in tmp_path.glob("mcfarm-*/[0-9]*"):
         summary.unlink()
-    elsewhere = job.calibrated()
-    object.__setattr__(elsewhere, "model", elsewhere.model.scaled(1 + 1e-7))
-    assert elsewhere.run(checkpoint=tmp_path).xva.identical(first.xva)
+    fit = job.calibrate()
+    other = dataclasses.replace(fit, model=fit.model.scaled(1 + 1e-7))  # another processor's
+    monkeypatch.setattr(type(job), "calibrate", lambda *_, **__: other)
+    assert job.run(checkpoint=tmp_path).xva.identical(first.xva)
+    assert not job.run().xva.identical(first.xva)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import command, edit, no_tasks
 
 import mcfarm as mc
-from mcfarm.jobs import cells, sheets
+from mcfarm.jobs.tables import cells, quantities, sheet
 
 SETS = pd.DataFrame({"id": ["Zürich €"], "hazard_rate": [0.02], "recovery": [0.4]})
 CLEAN = pd.DataFrame(
@@ -106,7 +106,7 @@ def test_workbooks_parquet_and_frames(tmp_path):
         == BOOK
     )
     file = tmp_path / "book.xlsx"
-    with pd.ExcelWriter(file) as writer:
+    with pd.ExcelWriter(file, engine="openpyxl") as writer:
         SETS.to_excel(writer, sheet_name="Sets", index=False)
         CLEAN.rename(columns={"fixed_rate": "fixed rate %"}).to_excel(
             writer, sheet_name="Trades", startrow=2, startcol=1, index=False
@@ -174,7 +174,7 @@ def test_what_cannot_be_read_is_refused(tmp_path, content, message):
 @given(st.integers(-(10**13), 10**13), st.sampled_from([",.", ".,", " ,", "'."]))
 def test_any_grouped_amount_is_read_back(cents, marks):
     text = f"{cents / 100:,.2f}".translate(str.maketrans(",.", marks))
-    assert cells.number("x", cells.Cell(text)) == cents / 100
+    assert quantities.AMOUNT("x", cells.Cell(text)) == cents / 100
 
 
 @given(st.dates(datetime.date(1980, 1, 1), datetime.date(2079, 12, 31)), st.sampled_from(FORMS))
@@ -191,8 +191,8 @@ def test_limits_are_refused_at_once(starter, monkeypatch):
     edit(starter, 'grid = "3M"', 'horizon = "100Y"\ngrid = "1D"')
     assert "limit of 20,000 dates" in command("check", starter).stderr
     with (starter.parent / "fixings.csv").open("r+b") as file:
-        file.truncate(sheets.MOST_BYTES + 1)
-    monkeypatch.setattr(sheets, "MOST_ROWS", 3)
+        file.truncate(sheet.MOST_BYTES + 1)
+    monkeypatch.setattr(sheet, "MOST_ROWS", 3)
     said = command("check", starter).stderr
     assert re.search("fixings.csv is past the limit of 268,435,456 bytes", said)
     assert re.search("estr.csv is past the limit of 3 rows", said)
@@ -213,7 +213,7 @@ def test_check_lists_every_problem_and_none_that_only_follows_from_another(start
         ("netting_sets.csv", "2.5%,40%", "2.5%,40", "netting_sets.csv, row 3: recovery is 40"),
         ("trades.csv", "S2,CORPORATE", "S2,CORPORAT", "trades.csv, row 3: Unknown netting_set"),
         ("trades.csv", "2036-03-16", "2036-13-16", "trades.csv, row 4: end: cannot read"),
-        ("trades.csv", "12000000", "12m", "trades.csv, row 4: notional: cannot read"),
+        ("trades.csv", "12000000", "12 lots", "trades.csv, row 4: notional: cannot read"),
         ("trades.csv", "O1,", "S1,", "trades.csv, row 5: id 'S1' is already used"),
         ("fixings.csv", "09-11", "09-12", "fixings.csv: Past fixings are missing"),
         ("swaptions.csv", "71bp", "71", "swaptions.csv, row 3: normal_vol is 71"),

@@ -27,7 +27,7 @@ def closed_form(model: Model, products: Any, *, market: Market | None = None) ->
     for name in (name for name, product in named.items() if isinstance(product, Payoff)):
         with resolution.about(name):
             raise InputError("A function has no closed form. Use mcfarm.price.")
-    for name, contract in resolution.contracts(named, model.curves, market).items():
+    for name, contract in resolution.of_the_user(named, model.curves, market).items():
         with resolution.about(name):
             model.check_reach("It", contract.reach)
             option = 0.0 if contract.rights is None else _option(model, contract.rights)

@@ -125,7 +125,7 @@ class ResolvedBook:
             "simulation", simulation, Simulation, "a mcfarm.Simulation(model, times, ...)"
         )
         planner = replace(simulation._planner, model=simulation.model.risk_neutral())
-        contracts = resolution.contracts(all_trades(book), planner.model.curves, market)
+        contracts = resolution.of_the_user(all_trades(book), planner.model.curves, market)
         resolution.check_reach(contracts, planner.model)
         dates = np.append(0.0, simulation.times[simulation.times > clock.TOLERANCE])
         sets = []

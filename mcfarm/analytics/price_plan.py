@@ -38,7 +38,7 @@ CallAll = Callable[[Sequence[Callable[[], Any]]], list[Any]]
 def resolved(planner: Planner, products: Mapping[str, Any], market: Market | None) -> Simulated:
     """Check the products against the paths, and resolve all but users' payoffs."""
     built_in = {name: x for name, x in products.items() if not isinstance(x, Payoff)}
-    contracts = resolution.contracts(built_in, planner.model.curves, market)
+    contracts = resolution.of_the_user(built_in, planner.model.curves, market)
     simulated = {name: each for name, each in contracts.items() if needs_paths(each)}
     resolution.check_reach(simulated, planner.model)
     for name, product in products.items():

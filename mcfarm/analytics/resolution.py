@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mcfarm import checks
+from mcfarm.analytics import extrapolation
 from mcfarm.errors import InputError
 from mcfarm.market import conventions
 from mcfarm.market.curve import Curves
@@ -54,6 +55,15 @@ def contracts(
             resolved[name] = contract
     if missing:
         raise MissingFixingsError(missing)
+    return resolved
+
+
+def of_the_user(
+    products: Mapping[str, Any], curves: Curves, market: Market | None
+) -> dict[str, Contract]:
+    """Resolve the products that an analytic was given, and warn if the curves are too short."""
+    resolved = contracts(products, curves, market)
+    extrapolation.warn(extrapolation.uses(products, resolved), curves, market)
     return resolved
 
 

@@ -43,7 +43,6 @@ class Checkpoint:
     def of(cls, folder: Path, job: str) -> Self:
         """Take a folder inside the user's. `job` is a hash of all that the results depend on."""
         own = folder / f"mcfarm-{hashlib.sha256((job + versions.own()).encode()).hexdigest()[:24]}"
-        files.check_writable(own)
         return cls(own)
 
     def settled(self, parameters: dict[str, float]) -> dict[str, float]:
@@ -93,7 +92,7 @@ class Shelf:
             data = self._file(paths).read_bytes()
         except OSError:
             return None
-        sound = hashlib.sha256(data[32:]).digest() == data[:32]
+        sound = self._seal(paths, data[32:]) == data[:32]
         self.checkpoint.restored += sound
         return _Reader(io.BytesIO(data[32:])).load() if sound else None
 
@@ -114,9 +113,13 @@ class Shelf:
 
     def _write(self, paths: range | None, summary: Any) -> None:
         data = pickle.dumps(summary)
-        files.put(self._file(paths), hashlib.sha256(data).digest() + data)
+        files.put(self._file(paths), self._seal(paths, data) + data)
         for file in () if paths else self.checkpoint.folder.glob(f"{self.number}-*"):
             file.unlink(missing_ok=True)
+
+    def _seal(self, paths: range | None, data: bytes) -> bytes:
+        """Hash a summary with its place, so that a file that was moved counts as damaged."""
+        return hashlib.sha256("/".join(self._file(paths).parts[-2:]).encode() + data).digest()
 
     def _file(self, paths: range | None) -> Path:
         part = f"-{paths.start}-{paths.stop}" if paths else ""

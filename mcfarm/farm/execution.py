@@ -13,6 +13,7 @@ import dask.threaded
 from dask.callbacks import Callback
 from threadpoolctl import ThreadpoolController
 
+from mcfarm import memory
 from mcfarm.errors import SimulationError
 from mcfarm.farm import versions
 from mcfarm.farm.watch import Watch
@@ -69,8 +70,10 @@ def compute(
         if client is not None:
             return _on_cluster(client, graph, roots, listeners)
         return _locally(graph, roots, listeners)
-    except MemoryError as error:
-        raise OutOfMemoryError(f"A task ran out of memory. {error}".strip(". ") + ".") from None
+    except MemoryError:
+        limit = None if client else memory.ulimit()
+        allowed = f", of which ulimit {limit[1]} allows {limit[0] / 1e9:.1f} GB" if limit else ""
+        raise OutOfMemoryError(f"A task ran out of memory{allowed}.") from None
 
 
 def _locally(

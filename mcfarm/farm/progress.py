@@ -4,13 +4,15 @@ import html
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from mcfarm import checks
 
 _QUIET_SECONDS = 1.0  # unless a bar is asked for, a call shorter than this shows none
 _REFRESH_SECONDS = 0.2
+# A terminal that has gone must not cost the run. rich exits when its pipe is closed.
+_BROKEN = (OSError, ValueError, SystemExit)
 
 
 class Bar:
@@ -20,7 +22,7 @@ class Bar:
         self._label, self._total, self._done, self._note = label, total, 0.0, ""
         self._asked = progress is not None and checks.flag("progress", progress)
         self._notebook = _in_notebook()
-        self.shown = self._asked or (progress is None and (self._notebook or sys.stderr.isatty()))
+        self.shown = self._asked or (progress is None and (self._notebook or _in_terminal()))
         self._next = time.monotonic() + (0.0 if self._asked else _QUIET_SECONDS)
         self._view: Any = None
 
@@ -36,14 +38,16 @@ class Bar:
         if self._view is None:
             return
         self._draw()
-        if not self._notebook:
-            self._view.stop()
-        elif not self._asked:
-            self._view.update({"text/plain": ""}, raw=True)
+        with suppress(*_BROKEN):
+            if not self._notebook:
+                self._view.stop()
+            elif not self._asked:
+                self._view.update({"text/plain": ""}, raw=True)
 
     def _draw(self) -> None:
         text = f"{self._done:,.0f}/{self._total:,} paths" if self._total else self._note
-        (self._draw_in_notebook if self._notebook else self._draw_in_terminal)(text)
+        with suppress(*_BROKEN):
+            (self._draw_in_notebook if self._notebook else self._draw_in_terminal)(text)
 
     def _draw_in_notebook(self, text: str) -> None:
         share = f'value="{self._done:.0f}" max="{self._total}"' if self._total else ""
@@ -80,6 +84,10 @@ def bar(label: str, total: int | None, progress: bool | None) -> Iterator[Bar]:
         yield made
     finally:
         made.close()
+
+
+def _in_terminal() -> bool:
+    return sys.stderr is not None and not sys.stderr.closed and sys.stderr.isatty()
 
 
 def _in_notebook() -> bool:

@@ -1,4 +1,4 @@
-"""Tables of discount factors, zero rates, hazard rates and CDS spreads."""
+"""Tables of discount factors, zero rates, a curve's quotes, hazard rates and CDS spreads."""
 
 import datetime
 from collections.abc import Collection
@@ -7,21 +7,78 @@ from typing import Any
 
 from mcfarm import checks
 from mcfarm.errors import InputError
-from mcfarm.jobs import cells
-from mcfarm.jobs.cells import Cell
 from mcfarm.jobs.problems import located
-from mcfarm.jobs.tables import Folder, Parser, Row, Source
+from mcfarm.jobs.tables import cells, quantities, units
+from mcfarm.jobs.tables.cells import Cell
+from mcfarm.jobs.tables.column_reader import EMPTY
+from mcfarm.jobs.tables.folder import Folder, Source
+from mcfarm.jobs.tables.header import Layout, Parser
+from mcfarm.jobs.tables.quantities import RATE
+from mcfarm.jobs.tables.table import Row, Table
 from mcfarm.market import conventions
-from mcfarm.market.bootstrap import bootstrap_credit
+from mcfarm.market.bootstrap import INSTRUMENTS, bootstrap_credit, tenor_name, usual_instrument
 from mcfarm.market.credit import Credit
 from mcfarm.market.curve import Curve
+from mcfarm.market.indices import Index
 from mcfarm.market.piecewise import Piecewise
 
 _PILLARS: dict[str, Parser] = {
     "date": cells.date,
-    "time": cells.number,
-    "tenor": conventions.period_name,
+    "time": quantities.Years(),
+    "tenor": quantities.Period(),
 }
+_SYNONYMS = {
+    "date": "fixingdate maturity maturitydate enddate pillardate",
+    "tenor": "term period",
+    "discount_factor": "df discount",
+    "zero_rate": "zero",
+    "hazard_rate": "hazard",
+    "spread": "cdsspread parspread",
+}
+_TERMINAL = (
+    "ticker ric security name curve curvename pcs pricingsource lastupdate updated change chg"
+)
+
+
+class _QuotedTenor(quantities.Period):
+    def __call__(self, name: str, cell: Cell) -> str | float:
+        return tenor_name(name, str(cell)) if cell[-1].isalpha() else super().__call__(name, cell)
+
+
+_CURVE = Layout(
+    "curves",
+    _PILLARS
+    | {"discount_factor": quantities.NUMBER, "zero_rate": RATE}
+    | dict.fromkeys(("rate", "instrument"), cells.text),  # only to say that quotes are no curve
+    synonyms=_SYNONYMS | {"rate": "fixing mid"},
+    remarks=_TERMINAL,
+)
+_CREDIT = Layout(
+    "credit_curves",
+    _PILLARS | {"hazard_rate": quantities.HAZARD_RATE, "spread": quantities.CDS_SPREAD},
+    synonyms=_SYNONYMS,
+    fallbacks={"spread": "mid"},
+    remarks=f"{_TERMINAL} bid ask",
+)
+_QUOTES = Layout(
+    "curves",
+    {
+        "instrument": lambda name, cell: conventions.spelled(name, str(cell), INSTRUMENTS),
+        "tenor": _QuotedTenor(),
+        **dict.fromkeys(("rate", "bid", "ask"), RATE),
+        "unit": cells.text,
+    },
+    required=("tenor", "rate"),
+    synonyms={
+        "tenor": "term period",
+        "rate": "fixing mid midrate pxmid marketrate parrate swaprate quote",
+        "bid": "pxbid",
+        "ask": "pxask offer",
+        "instrument": "instrumenttype",
+    },
+    fallbacks={"tenor": "maturity", "rate": "last pxlast lastprice close value"},
+    remarks=f"{_TERMINAL} maturitydate zerorate discount discountfactor",
+)
 
 
 class UnreadError(InputError):
@@ -31,37 +88,70 @@ class UnreadError(InputError):
         super().__init__(folder.problems[-1])
 
 
-def _positive(name: str, cell: Cell) -> float:
-    return checks.positive(name, cells.number(name, cell))
-
-
-def _hazard(name: str, cell: Cell) -> float:
-    return float(checks.not_negative(name, cells.number(name, cell)))
-
-
 def curve(folder: Folder, source: Source, as_of: datetime.date | None) -> Curve:
     """Read discount factors or zero rates, in any order."""
-    values: dict[str, Parser] = {"discount_factor": _positive, "zero_rate": cells.rate}
-    quoted = {"rate": cells.text, "instrument": cells.text}
-    rows = folder.table(source, _PILLARS | values | quoted)
-    if any(row.cells.keys() & quoted for row in rows):
+    table, values = folder.table(source, _CURVE), ("discount_factor", "zero_rate")
+    if any(any(table.cells(x)) for x in map(table.column, ("rate", "instrument")) if x):
         raise InputError(
             f"{folder.name(source)}: a curve has discount_factor or zero_rate. To bootstrap "
             'quotes, name the file as { quotes = "file.csv", index = "ESTR" } in the job.'
         )
-    column, times, rows = _sorted(folder, source, rows, values, as_of)
-    with located(folder.name(source)):
+    column, times, rows = _sorted(folder, table, values, as_of)
+    for row in rows if column == "discount_factor" else ():
+        with located(row.place):
+            checks.positive(column, row.cells[column])
+    with located(table.name):
         build = Curve if column == "discount_factor" else Curve.from_zero_rates
         return build(times, [row.cells[column] for row in rows], as_of=as_of)
 
 
+def quotes(
+    folder: Folder, source: Source, index: Index, as_of: datetime.date
+) -> list[tuple[str, str, float]]:
+    """Read the quotes to bootstrap a curve from. Without a rate, take the mid of bid and ask."""
+    table = folder.table(source, _QUOTES)
+    sides = [column for column in map(table.column, ("bid", "ask")) if column]
+    names = ["bid", "ask"] if len(sides) == 2 and not table.column("rate") else ["rate"]
+    for column in sides:
+        column.skipped, column.quantity = column.name not in names, "rate"
+    _join_tenors(table)
+    rows, found = list(table.rows(["tenor", *names])), []
+    for row in rows:
+        if not row.sound:
+            raise UnreadError(folder)
+        with located(row.place):
+            tenor, *rates = row.require("tenor", *names)
+        instrument = row.cells.get("instrument") or usual_instrument(tenor, index, as_of)
+        found.append((instrument, tenor, sum(rates) / len(rates)))
+    return found
+
+
+def _join_tenors(table: Table) -> None:
+    """A terminal may put 18 and MO into two columns. A unit that is the rate's joins the rate."""
+    if (unit := table.column("unit")) is None:
+        return
+    place = table.place_of(unit)
+    for _, row in table.body:
+        word = "".join(row[place : place + 1])
+        share = units.UNITS.get(word.lower()) in quantities.SHARES
+        for column in map(table.column, ("rate", "bid", "ask") if share else ("tenor",)):
+            if (
+                word
+                and column
+                and "".join(row[(n := table.place_of(column)) : n + 1])[-1:].isdigit()
+            ):
+                row[n] = (cells.Exact if isinstance(row[n], cells.Exact) else str)(row[n] + word)
+
+
 def credit(folder: Folder, source: Source, recovery: float, discount: Curve | None) -> Credit:
     """Read CDS spreads, or hazard rates that each hold up to their pillar."""
-    values: dict[str, Parser] = {"hazard_rate": _hazard, "spread": cells.rate}
-    rows, as_of = folder.table(source, _PILLARS | values), discount.as_of if discount else None
-    column, ends, rows = _sorted(folder, source, rows, values, as_of)
+    table, as_of = folder.table(source, _CREDIT), discount.as_of if discount else None
+    column, ends, rows = _sorted(folder, table, ("hazard_rate", "spread"), as_of)
+    for row in rows:
+        with located(row.place):
+            checks.not_negative(column, row.cells[column])
     numbers = [row.cells[column] for row in rows]
-    with located(folder.name(source)):
+    with located(table.name):
         if column == "spread":
             if discount is None:
                 raise InputError("CDS spreads need a curve. Give discount_curve=.")
@@ -73,12 +163,14 @@ def credit(folder: Folder, source: Source, recovery: float, discount: Curve | No
 
 
 def _sorted(
-    folder: Folder, source: Source, rows: list[Row], values: Any, as_of: datetime.date | None
+    folder: Folder, table: Table, values: Collection[str], as_of: datetime.date | None
 ) -> tuple[str, list[float], list[Row]]:
     """Return the column of values that the table uses, its times, and its rows in their order."""
+    preferred = ("tenor", "date", "time") if table.column("spread") else _PILLARS
+    column, pillar = (_used(table, choices) for choices in (values, preferred))
+    rows = list(table.rows([pillar, column]))
     if not all(row.sound for row in rows):
         raise UnreadError(folder)
-    column, pillar = (_used(folder.name(source), rows, choices) for choices in (values, _PILLARS))
     timed = []
     for row in rows:
         with located(row.place):
@@ -92,14 +184,23 @@ def _sorted(
     return column, [time for time, _ in timed], [row for _, row in timed]
 
 
-def _used(name: str, rows: list[Row], choices: Collection[str]) -> str:
-    used = [column for column in choices if any(column in row.cells for row in rows)]
-    if len(used) != 1:
-        raise InputError(
-            f"{name} needs rows with exactly one of the columns {', '.join(choices)}, but has "
-            f"{' and '.join(used) or 'none'}."
+def _used(table: Table, choices: Collection[str]) -> str:
+    """Return the one of some columns that is filled. If several are, the job has to choose."""
+    columns = [x for x in map(table.column, choices) if x]
+    used = [
+        x for x in columns if any(cell and cell.lower() not in EMPTY for cell in table.cells(x))
+    ]
+    if len(used) > 1 or not (used or table.unknown):
+        problem = (
+            f"needs rows with exactly one of the columns {', '.join(choices)}, but has "
+            f"{' and '.join(x.name for x in used) or 'none'}."
         )
-    return used[0]
+        if not used:
+            raise InputError(f"{table.name} {problem}")
+        table.ask(
+            f"row {table.line}: It {problem}", ignore_columns=[str(x.title) for x in used[1:]]
+        )
+    return used[0].name if used else next(iter(choices))
 
 
 def _time(pillar: str, cell: Any, as_of: datetime.date | None) -> float:

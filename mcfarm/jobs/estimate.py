@@ -19,10 +19,11 @@ def sizes(job: Job) -> dict[str, int]:
     """Return bytes: worker_memory and results for `run`, and scenarios for a store."""
     found = {"worker_memory": _PROCESS}
     if job.book:
-        book = ResolvedBook.of(job.simulation, job._resolved_book(), job.market)
+        contracts = job._contracts()
+        book = ResolvedBook.of(job.simulation, job._resolved_book(contracts), job.market)
         plans = [sum(_plan_bytes(book.sets[n]) for n in group) for group in exposure.grouped(book)]
         found["worker_memory"] += max(plans)
-        trades = len(job._contracts) * (2 if job._given.xva.allocation else 1)
+        trades = len(contracts) * (2 if job._given.xva.allocation else 1)
         found["results"] = (
             _PROFILE_ROW * len(book.sets) * len(book.dates) + _TRADE_ROW * trades + _REPORT
         )
@@ -38,7 +39,9 @@ def sizes(job: Job) -> dict[str, int]:
 def describe(job: Job) -> list[str]:
     """Say what the job holds, and what it will take."""
     trades, found = sum(len(each.trades) for each in job.book.values()), sizes(job)
-    lines = [f"{job._file} has no problems. The model is {type(job.model).__name__}."]
+    count = len(job.warnings)
+    warned = f", but {count:,} warning{'s' * (count > 1)}" * bool(count)
+    lines = [f"{job._file} has no problems{warned}. The model is {type(job.model).__name__}."]
     if job.quotes:
         lines.append(f"Calibration: {len(job.quotes):,} quotes.")
     if job._grid is not None:
@@ -50,9 +53,16 @@ def describe(job: Job) -> list[str]:
         "results": "mcfarm run --out writes",
         "scenarios": "mcfarm scenarios writes",
     }
-    return lines + [
-        f"{meanings[name]}: about {format_bytes(size)}." for name, size in found.items()
-    ]
+    lines += (f"{meanings[name]}: about {format_bytes(size)}." for name, size in found.items())
+    said = findings(job)
+    return [*lines, *(f"Skipped {x}" for x in said["skipped"]), *said["remarks"]]
+
+
+def findings(job: Job) -> dict[str, list[str]]:
+    """Return the warnings, the rows and columns that were skipped, and how others were read."""
+    found = job._findings
+    parts = {"warnings": job.warnings, "skipped": found.skipped, "remarks": found.remarks}
+    return {name: list(dict.fromkeys(lines)) for name, lines in parts.items()}
 
 
 def _plan_bytes(netting_set: ResolvedSet) -> float:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcfarm import checks, clock, values
+from mcfarm import checks, clock, files, notices
 from mcfarm.analytics import price_plan, scenarios
 from mcfarm.analytics.allocation import allocate_cva
-from mcfarm.analytics.book import NettingSet
+from mcfarm.analytics.book import NettingSet, all_trades
 from mcfarm.analytics.calibration import fit, pricers
 from mcfarm.analytics.calibration.basket import Basket
 from mcfarm.analytics.calibration.result import Calibration
@@ -23,12 +23,14 @@ from mcfarm.analytics.risk.stress import Stress
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.analytics.xva import incremental_xva, xva
 from mcfarm.errors import InputError, SimulationError
+from mcfarm.farm import versions
 from mcfarm.farm.checkpoint import Checkpoint
 from mcfarm.farm.clusters import launch
 from mcfarm.farm.clusters.settings import Settings
-from mcfarm.jobs import models, parsing, schema
+from mcfarm.jobs import fingerprint, models, parsing, schema
 from mcfarm.jobs.portfolio import Booked
-from mcfarm.jobs.problems import Problems, located
+from mcfarm.jobs.problems import Findings, Problems, located
+from mcfarm.jobs.resolved import Resolved
 from mcfarm.jobs.results import Results
 from mcfarm.kernels.jit import Vector
 from mcfarm.market.market import Market
@@ -55,6 +57,7 @@ class Job:
         xva_options: `own_credit`, `borrowing_curve` and `lending_curve`, as `xva` takes them.
         quotes: Those of [calibration].
         calibration: The fit, in the job that `calibrated` returns.
+        warnings: Those of reading the job and, in that job, of fitting it.
     """
 
     model: Model
@@ -68,9 +71,12 @@ class Job:
     _paths: dict[str, Any]  # the arguments of Simulation
     _stresses: dict[str, Stress]
     _new: dict[str, Booked]
-    _contracts: dict[str, Contract]
+    _resolved: Resolved
+    _findings: Findings
     _hashes: dict[str, str]
     calibration: Calibration | None = field(default=None)
+    warnings: tuple[str, ...] = ()
+    _fitted: tuple[Calibration, str] | None = None  # our own fit, and the fingerprint of its inputs
 
     def __repr__(self) -> str:
         trades = sum(len(each.trades) for each in self.book.values())
@@ -113,10 +119,13 @@ class Job:
         """Return the job with its model fitted, if it has quotes. A failed fit raises."""
         if self.calibration or not self.quotes:
             return self
-        found = self.calibrate(progress=progress)
+        with notices.recorded() as warned:
+            found = self.calibrate(progress=progress)
         if not found.converged:
             raise SimulationError(f"{found.message} So the job was not run.")
-        return replace(self, model=found.model, calibration=found)
+        inputs = fingerprint.of(self.model, self.quotes, self.market)
+        changes: dict[str, Any] = {"warnings": self._with(warned), "_fitted": (found, inputs)}
+        return replace(self, model=found.model, calibration=found, **changes)
 
     def run(self, *, checkpoint: Folder | None = None, progress: bool | None = None) -> Results:
         """Calibrate if the job says so, and compute prices, exposures and XVAs.
@@ -124,40 +133,46 @@ class Job:
         With a `checkpoint` folder, finished parts are saved there, and the same job resumes from
         them. They are removed when the results are written.
         """
-        job, saved = self._begun("run", checkpoint, progress)
-        simulation, book, contracts = job.simulation, job._resolved_book(), job._contracts
-        options: dict[str, Any] = {"progress": progress, **job.xva_options}
-        levels = np.ravel(job._given.xva.pfe_quantile).astype(float).tolist()
-        held = {name: each for name, each in contracts.items() if name not in job._new}
+        with notices.recorded() as warned:
+            job, contracts, saved = self._begun("run", checkpoint, progress)
+            with saved.kept() if saved else nullcontext():
+                made = job._valued(contracts, progress)
+        return job._results(warned, _checkpoint=saved, **made)
+
+    def _valued(self, contracts: dict[str, Contract], progress: bool | None) -> dict[str, Any]:
+        simulation, book = self.simulation, self._resolved_book(contracts)
+        options: dict[str, Any] = {"progress": progress, **self.xva_options}
+        levels = np.ravel(self._given.xva.pfe_quantile).astype(float).tolist()
+        held = {name: each for name, each in contracts.items() if name not in self._new}
         new: dict[str, dict[str, Contract]] = {}
-        for name, booked in job._new.items():
+        for name, booked in self._new.items():
             new.setdefault(booked.netting_set, {})[name] = contracts[name]
-        made: dict[str, Any] = {"_checkpoint": saved}
-        with saved.kept() if saved else nullcontext():
-            made["xva"] = xva(simulation, book, quantiles=levels, **options)
-            # An option may expire after the last exposure date. Its price needs paths to there.
-            longer = simulation.replace(times=price_plan.reaching(simulation.times, held))
-            made["prices"] = price(longer, held, progress=progress)
-            if job._given.xva.allocation:
-                made["allocation"] = allocate_cva(simulation, book, progress=progress)
-            if new:
-                made["incremental"] = incremental_xva(simulation, book, new, **options)
-        return job._results(_quantile=levels[0], **made)
+        made: dict[str, Any] = {"_quantile": levels[0]}
+        made["xva"] = xva(simulation, book, quantiles=levels, **options)
+        # An option may expire after the last exposure date. Its price needs paths to there.
+        longer = simulation.replace(times=price_plan.reaching(simulation.times, held))
+        made["prices"] = price(longer, held, progress=progress)
+        if self._given.xva.allocation:
+            made["allocation"] = allocate_cva(simulation, book, progress=progress)
+        if new:
+            made["incremental"] = incremental_xva(simulation, book, new, **options)
+        return made
 
     def risk(self, *, checkpoint: Folder | None = None, progress: bool | None = None) -> Results:
         """Calibrate if the job says so, and compute the sensitivities of [risk]."""
-        job, saved = self._begun("risk", checkpoint, progress)
-        options = job._given.risk.given("scenarios") | job.xva_options
-        with saved.kept() if saved else nullcontext(), located(f"{self._file}: risk"):
-            found = risk.sensitivities(
-                *(job.simulation, job._resolved_book()),
-                market=job.market,
-                calibration=job.calibration,
-                scenarios=job._stresses or None,
-                progress=progress,
-                **options,
-            )
-        return job._results(risk=found, _checkpoint=saved)
+        with notices.recorded() as warned:
+            job, contracts, saved = self._begun("risk", checkpoint, progress)
+            options = job._given.risk.given("scenarios") | job.xva_options
+            with saved.kept() if saved else nullcontext(), located(f"{self._file}: risk"):
+                found = risk.sensitivities(
+                    *(job.simulation, job._resolved_book(contracts)),
+                    market=job.market,
+                    calibration=job.calibration,
+                    scenarios=job._stresses or None,
+                    progress=progress,
+                    **options,
+                )
+        return job._results(warned, risk=found, _checkpoint=saved)
 
     def write_scenarios(self, store: Folder, **options: Any) -> xr.Dataset:
         """Calibrate if the job says so, and write the cube of [scenarios], as `write_scenarios`."""
@@ -165,40 +180,59 @@ class Job:
         simulation, chosen = self.calibrated(progress=options.get("progress"))._cube()
         return scenarios.write_scenarios(simulation, store, **chosen | options)
 
-    def _results(self, **parts: Any) -> Results:
+    def _with(self, warned: list[str]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.warnings, *warned]))
+
+    def _results(self, warned: list[str], **parts: Any) -> Results:
         as_of = self.model.curves.as_of
         about = {"as_of": as_of and str(as_of), "inputs": self._hashes}
-        return Results(
-            calibration=parts.pop("calibration", self.calibration), _about=about, **parts
-        )
+        parts = {"calibration": self.calibration} | parts
+        return Results(warnings=self._with(warned), _about=about, **parts)
 
     def _need_trades(self) -> None:
         if not self.book:
             other = "mcfarm calibrate" if self.quotes else "mcfarm scenarios"
             raise InputError(f"{self._file}: portfolio is missing. Add it, or use {other}.")
 
-    def _resolved_book(self) -> dict[str, NettingSet]:
+    def _contracts(self) -> dict[str, Contract]:
+        """Return the contracts of the book's trades as they are now, and then of the new ones."""
+        trades = all_trades(self.book) | {name: x.trade for name, x in self._new.items()}
+        return self._resolved.current(trades, self.model, self.market)
+
+    def _resolved_book(self, contracts: Mapping[str, Contract]) -> dict[str, NettingSet]:
         return {
-            name: each.replace(trades={trade: self._contracts[trade] for trade in each.trades})
+            name: each.replace(trades={trade: contracts[trade] for trade in each.trades})
             for name, each in self.book.items()
         }
 
     def _begun(
         self, what: str, folder: Folder | None, progress: bool | None
-    ) -> tuple["Job", Checkpoint | None]:
-        """Return the calibrated job and its checkpoint."""
+    ) -> tuple["Job", dict[str, Contract], Checkpoint | None]:
+        """Return the calibrated job, its contracts and its checkpoint."""
         self._need_trades()
-        if folder is None:
-            return self.calibrated(progress=progress), None
-        # The job file counts by what it says, so that the job may resume on another cluster.
-        said = self._given.model_dump(mode="json", exclude={"cluster"}, warnings=False)
-        tables = {name: x for name, x in self._hashes.items() if name != Path(self._file).name}
-        saved = Checkpoint.of(Path(folder), values.digest([what, said, tables, self._paths]))
+        if folder is not None:
+            files.check_writable(Path(folder, "job"))
         job = self.calibrated(progress=progress)
-        if job.calibration:
-            model = job.model.replace(**saved.settled(job.calibration.parameters))
-            job = replace(job, model=model, calibration=replace(job.calibration, model=model))
-        return job, saved
+        contracts, fit = job._contracts(), job.calibration
+        if folder is None:
+            return job, contracts, None
+        # Our own fit counts by its inputs, as another processor's would differ in its last digits.
+        ours = job._fitted and job._fitted[0] is fit and job._fitted[0].model is job.model
+        given = fit and [fit.model, fit.products, fit.quotes.residual_bp.values, fit.parameters]
+        key = fingerprint.of(
+            what,
+            job._fitted[1] if ours and job._fitted else [job.model, given],
+            job._given.model_dump(mode="json", exclude={"cluster"}, warnings=False),
+            [job._paths, job._grid, job._stresses, job.market, job.xva_options],
+            job._resolved_book(contracts),
+            {name: (x.netting_set, contracts[name]) for name, x in job._new.items()},
+            [versions.version_of(name) for name in ("scipy", "QuantLib")],
+        )
+        saved = Checkpoint.of(Path(folder), key)
+        if ours and fit:
+            model = job.model.replace(**saved.settled(fit.parameters))
+            job = replace(job, model=model, calibration=replace(fit, model=model))
+        return job, contracts, saved
 
     def _fit_options(self) -> dict[str, Any]:
         given = self._given.calibration.given() if self._given.calibration else {}

@@ -5,21 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcfarm.errors import InputError
-from mcfarm.jobs import cells, curve_tables, schema
+from mcfarm.jobs import curve_tables, fixings, schema
 from mcfarm.jobs.problems import located
-from mcfarm.jobs.tables import Folder, Parser
-from mcfarm.market import conventions
-from mcfarm.market.bootstrap import INSTRUMENTS, bootstrap
+from mcfarm.jobs.tables.folder import Folder
+from mcfarm.market.bootstrap import bootstrap
 from mcfarm.market.curve import Curve
 from mcfarm.market.indices import BUILT_IN, Index
 from mcfarm.market.market import Market
 
 _INDEX_TERMS = ("tenor", "day_count", "fixing_lag", "calendar")
-_QUOTE_COLUMNS: dict[str, Parser] = {
-    "instrument": lambda name, cell: conventions.spelled(name, str(cell), INSTRUMENTS),
-    "tenor": conventions.period_name,
-    "rate": cells.rate,
-}
 
 
 @dataclass
@@ -55,10 +49,13 @@ class MarketReader:
         problems = self.folder.problems
         if self.indices_sound:
             before = len(problems)
-            fixings: dict[str, Any] = problems.attempt(self._fixings, {})
+            likely = list(filter(None, map(self._known.index_name, self.section.indices)))
+            history = fixings.read(
+                self.folder, [*filter(None, self.section.fixings)], self._known, likely
+            )
             self.fixings_sound = len(problems) == before
             with problems.noted(f"{self.job}: market"):
-                return self._known.replace(curves=curves, fixings=fixings)
+                return self._known.replace(curves=curves, fixings=history)
         self.sound = self.indices_sound = False
         return self._known
 
@@ -89,35 +86,12 @@ class MarketReader:
                     "values one currency. Use quotes in that currency."
                 )
             self._known = self._known.replace(currency=currency or index.currency)
-        quotes, rows = [], self.folder.table(source.quotes, _QUOTE_COLUMNS)
-        for row in rows:
-            if not row.sound:
-                raise curve_tables.UnreadError(self.folder)
-            with located(row.place):
-                tenor, rate = row.require("tenor", "rate")
-            end, period = (conventions.after(self.as_of, x) for x in (tenor, index.tenor))
-            usual = "deposit" if end <= period else "ois" if index.overnight else "swap"
-            quotes.append((row.cells.get("instrument", usual), tenor, rate))
+        quotes = curve_tables.quotes(self.folder, source.quotes, index, self.as_of)
         with located(f"{self.job}: {key}, from {source.quotes}"):
             options = source.given("quotes", "index")
             return bootstrap(
                 quotes, index=index, as_of=self.as_of, discount_curve=self._discount, **options
             )
-
-    def _fixings(self) -> dict[str, dict[datetime.date, float]]:
-        fixings: dict[str, dict[datetime.date, float]] = {}
-        parsers: dict[str, Parser] = {
-            "index": lambda _, cell: self._known.index(str(cell)).name,
-            "date": cells.date,
-            "rate": cells.rate,
-        }
-        rows = self.folder.table(self.section.fixings, parsers) if self.section.fixings else []
-        for row in (row for row in rows if row.sound):
-            with self.folder.problems.noted(row.place):
-                index, date, rate = row.require(*parsers)
-                if fixings.setdefault(index, {}).setdefault(date, rate) != rate:
-                    raise InputError(f"{index} already has another rate on {date}. Keep one.")
-        return fixings
 
 
 def _index(name: str, given: schema.IndexSection) -> list[Index]:

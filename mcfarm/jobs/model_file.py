@@ -13,7 +13,7 @@ import numpy as np
 from mcfarm import checks, files
 from mcfarm.errors import InputError
 from mcfarm.jobs.problems import located
-from mcfarm.jobs.tables import Folder
+from mcfarm.jobs.tables.folder import Folder
 from mcfarm.market import piecewise
 from mcfarm.market.curve import Curve
 from mcfarm.market.piecewise import Piecewise

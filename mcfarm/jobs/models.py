@@ -8,7 +8,7 @@ from mcfarm import checks, clock, notices
 from mcfarm.errors import InputError
 from mcfarm.jobs import model_file, schema
 from mcfarm.jobs.problems import located
-from mcfarm.jobs.tables import Folder
+from mcfarm.jobs.tables.folder import Folder
 from mcfarm.market import conventions
 from mcfarm.market.curve import Curve
 from mcfarm.market.piecewise import Piecewise

@@ -1,19 +1,21 @@
-"""Writes a folder of results, whole or not at all, and never over anything but earlier results."""
+"""Writes a folder of results all at once, and never over anything but earlier results."""
 
+import errno
 import hashlib
 import json
 import os
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mcfarm import files
-from mcfarm.errors import InputError
+from mcfarm.errors import InputError, SimulationError
 
 FORMAT = 1
 _MANIFEST = "manifest.json"
@@ -52,43 +54,79 @@ def _check_replaceable(folder: Path, target: Path) -> None:
 
 
 def write(
-    folder: Path,
-    tables: Mapping[str, pd.DataFrame],
-    dataset: xr.Dataset,
-    texts: Mapping[str, str],
-    about: Mapping[str, Any],
+    folder: Path, makers: Mapping[str, Callable[[], bytes]], about: Mapping[str, Any]
 ) -> None:
-    """Fill a hidden folder beside the destination, and then rename it."""
-    check_destination(folder)
+    """Fill a hidden folder beside the destination, and then rename it.
+
+    A file that cannot be made costs no other. The manifest lists it under "failed".
+    """
     target = folder.resolve()
-    draft, old = (
-        target.with_name(f".{target.name}.{x}-{uuid.uuid4().hex[:8]}") for x in ("draft", "old")
-    )
+    files.check_writable(folder)
+    draft = target.with_name(f".{target.name}.draft-{uuid.uuid4().hex[:8]}")
     draft.mkdir(parents=True)
     try:
-        for name, table in tables.items():
-            named = [column for column in table if pd.api.types.is_string_dtype(table[column])]
-            inert = {column: table[column].map(_inert) for column in named}
-            table.assign(**inert).to_csv(draft / f"{name}.csv", index=False)
-        for name, text in texts.items():
-            (draft / name).write_text(text, encoding="utf-8")
-        # As text, because netCDF 3 has neither 64-bit integers nor nested attributes.
-        labelled = dataset.drop_attrs().assign_attrs(format=FORMAT, provenance=json.dumps(about))
-        labelled.to_netcdf(draft / "results.nc", engine="scipy")
-        hashes = {file.name: _hash(file) for file in sorted(draft.iterdir())}
-        manifest = {"written_by": "mcfarm", "format": FORMAT, **about, "files": hashes}
-        (draft / _MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
-        for file in draft.iterdir():
-            with file.open("r+b") as handle:
-                os.fsync(handle.fileno())
+        hashes, failed = {}, {}
+        for name, make in makers.items():
+            try:
+                files.put(draft / name, data := make())
+                hashes[name] = hashlib.sha256(data).hexdigest()
+            except Exception as error:  # pandas, SciPy and matplotlib each fail in their own ways
+                full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+                if full and (target / _MANIFEST).exists():
+                    raise  # whole results are not given up for a part of new ones
+                failed[name] = (
+                    getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+                )
+        reasons = "; ".join(f"{name} ({reason})" for name, reason in failed.items())
+        if not hashes:
+            raise SimulationError(f"Nothing was written to {folder}: {reasons}.")
+        manifest = {"written_by": "mcfarm", "format": FORMAT, **about}
+        manifest |= {"files": dict(sorted(hashes.items()))} | ({"failed": failed} if failed else {})
+        files.put(draft / _MANIFEST, f"{json.dumps(manifest, indent=2)}\n".encode())
+        _publish(draft, folder, target)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    if failed:
+        raise SimulationError(f"The results are in {folder}, but without {reasons}.")
+
+
+def _publish(draft: Path, folder: Path, target: Path) -> None:
+    """Put the draft in the destination's place or, if that has become impossible, beside it."""
+    old = draft.with_name(draft.name.replace(".draft-", ".old-"))
+    try:
+        check_destination(folder)  # again, since a run may take hours
         if target.exists():
             target.rename(old)
         draft.rename(target)
+    except (InputError, OSError) as error:
+        spare = target.with_name(f"{target.name}-{draft.name[-8:]}")
+        draft.rename(spare)
+        kind = InputError if isinstance(error, InputError) else SimulationError
+        reason = (
+            error
+            if isinstance(error, InputError)
+            else f"Cannot replace {folder}: {error.strerror}."
+        )
+        raise kind(f"{reason} The results are in {spare} instead.") from None
     finally:
         if old.exists() and not target.exists():
             old.rename(target)
-        for leftover in (draft, old):
-            shutil.rmtree(leftover, ignore_errors=True)
+        shutil.rmtree(old, ignore_errors=True)
+
+
+def csv_of(table: pd.DataFrame) -> bytes:
+    """Return a table as CSV, in which names stay text."""
+    named = [column for column in table if pd.api.types.is_string_dtype(table[column])]
+    inert = {column: table[column].map(_inert) for column in named}
+    return table.assign(**inert).to_csv(index=False).encode(errors="backslashreplace")
+
+
+def netcdf_of(dataset: xr.Dataset, about: Mapping[str, Any]) -> bytes:
+    """Return a Dataset as netCDF 3, which has neither 64-bit integers nor nested attributes."""
+    labelled = dataset.drop_attrs().assign_attrs(format=FORMAT, provenance=json.dumps(about))
+    if "seed" in labelled.coords and max(labelled.seed.values.tolist()) > np.iinfo(np.int32).max:
+        labelled["seed"] = [str(seed) for seed in labelled.seed.values.tolist()]
+    return bytes(labelled.to_netcdf(engine="scipy"))
 
 
 def _inert(text: str) -> str:

@@ -1,21 +1,22 @@
-"""A job's trades and netting sets."""
+"""A job's table of trades, and the book that they make with its netting sets."""
 
 import dataclasses
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from mcfarm import checks, trades
-from mcfarm.analytics.book import CSA, DIRECTIONS, NettingSet
+from mcfarm import checks, notices, trades
+from mcfarm.analytics.book import NettingSet
 from mcfarm.errors import InputError
-from mcfarm.jobs import cells, curve_tables
-from mcfarm.jobs.cells import Cell
-from mcfarm.jobs.tables import Folder, Parser, Row, Source
+from mcfarm.jobs.tables import cells, quantities, skipping, units
+from mcfarm.jobs.tables.cells import Cell
+from mcfarm.jobs.tables.folder import Folder, Source
+from mcfarm.jobs.tables.header import Layout, Parser
+from mcfarm.jobs.tables.table import Row
 from mcfarm.market import conventions
-from mcfarm.market.credit import Credit
-from mcfarm.market.curve import Curve
+from mcfarm.market.market import Market
 from mcfarm.products.trades.terms import Trade
 
 TYPES: dict[str, type[Trade]] = {x.TYPE: x for x in (getattr(trades, x) for x in trades.__all__)}
@@ -36,11 +37,16 @@ def _dates(name: str, cell: Cell) -> list[Any]:
     return [cells.date(name, cell.part(item)) for item in _items(cell)]
 
 
-def _steps(name: str, cell: Cell) -> list[tuple[Any, float]]:
-    steps = [[cell.part(x.strip()) for x in item.split("=")] for item in _items(cell)]
-    if any(len(step) != 2 for step in steps):
-        raise InputError(f"{name}: write it like 2028-01-15=8000000 2030-01-15=5000000.")
-    return [(cells.date(name, date), cells.number(name, amount)) for date, amount in steps]
+class _Steps:
+    """Reads an amortisation: each date, and the notional from then on."""
+
+    units = quantities.SCALES
+
+    def __call__(self, name: str, cell: Cell) -> list[tuple[Any, float]]:
+        steps = [[cell.part(x.strip()) for x in item.split("=")] for item in _items(cell)]
+        if any(len(step) != 2 for step in steps):
+            raise InputError(f"{name}: write it like 2028-01-15=8000000 2030-01-15=5000000.")
+        return [(cells.date(name, x), quantities.AMOUNT.read(name, y)[0]) for x, y in steps]
 
 
 def _exercised(name: str, cell: Cell) -> Any:
@@ -48,8 +54,8 @@ def _exercised(name: str, cell: Cell) -> Any:
 
 
 _BY_CHECK: dict[Any, Parser] = {
-    checks.rate: cells.rate,
-    checks.number: cells.number,
+    checks.rate: quantities.RATE,
+    checks.number: quantities.NUMBER,
     checks.flag: cells.flag,
 }
 _TRADE_COLUMNS: dict[str, Parser] = {
@@ -59,18 +65,55 @@ _TRADE_COLUMNS: dict[str, Parser] = {
         for kind in TYPES.values()
         for field in dataclasses.fields(kind)
     },
-    **dict.fromkeys(("notional", "fixing_lag", "payment_lag"), cells.number),
+    "notional": quantities.AMOUNT,
+    **dict.fromkeys(("spread", "other_spread"), quantities.SPREAD),
+    **dict.fromkeys(("fixing_lag", "payment_lag"), quantities.Lag()),
     **dict.fromkeys(("start", "end", "expiry"), cells.date),
-    "amortisation": _steps,
+    "amortisation": _Steps(),
     "exercise_dates": _dates,
     "exercised": _exercised,
 }
-_CSA_TERMS = [field.name for field in dataclasses.fields(CSA) if field.name != "direction"]
-_SET_COLUMNS: dict[str, Parser] = {
-    **dict.fromkeys(("id", "credit_curve", "csa"), cells.text),
-    **dict.fromkeys(("hazard_rate", "recovery", *_CSA_TERMS), cells.number),
-    "margin_period_flows": cells.text,
-}
+LAYOUT = Layout(
+    "trades",
+    _TRADE_COLUMNS,
+    required=("id", "netting_set", "type"),
+    synonyms={
+        "id": "tradeid dealid traderef tradereference dealref tradeno tradenumber dealno",
+        "netting_set": "nettingsetid nettingagreement",
+        "type": "tradetype producttype instrumenttype",
+        "side": "payrec payreceive payrecv payrcv payorreceive payerreceiver payrecfixed",
+        "position": "buysell longshort",
+        "start": "startdate effectivedate effective",
+        "end": "enddate maturity maturitydate terminationdate termination",
+        "expiry": "expirydate expirationdate optionexpiry",
+        "notional": "nominal notionalamount nominalamount principal",
+        "currency": "ccy",
+        "fixed_rate": "fixedcoupon fixedlegrate fixrate",
+        "fixed_frequency": "fixedfreq fixedlegfrequency fixedpayfreq fixedpaymentfrequency",
+        "fixed_day_count": "fixeddc fixeddcc fixedbasis fixedlegdaycount fixeddaycountconvention",
+        "index": "floatingindex floatindex floatingrateindex rateindex referencerate",
+        "float_frequency": "floatfreq floatingfrequency floatingfreq floatinglegfrequency",
+        "float_day_count": "floatdc floatdcc floatbasis floatingdaycount floatinglegdaycount",
+        "spread": "floatspread floatingspread",
+        "roll": "businessdayconvention bdc",
+        "amortisation": "amortization",
+    },
+    fallbacks={
+        "id": "trade deal ref reference",
+        "netting_set": "counterparty cpty counterpartyid",
+        "type": "product instrument",
+        "side": "direction",
+        "fixed_rate": "coupon rate",
+    },
+    remarks=(
+        "book portfolio desk folder strategy trader salesperson sales broker legalentity "
+        "counterpartyname lei uti usi isin externalid sourcesystem tradedate dealdate bookingdate "
+        "lastupdated lastmodified asof asofdate valuationdate mtm npv pv marketvalue presentvalue "
+        "fairvalue pnl dv01 pv01 bpv accrued accruedinterest"
+    ),
+    names=("id", "netting_set"),
+)
+_TINY_STEP = 1e-3  # of the notional
 
 
 @dataclass(frozen=True)
@@ -87,8 +130,8 @@ def read_trades(
 ) -> dict[str, Booked]:
     """Read a table of trades, whose ids differ from each other and from the earlier ones."""
     booked, places = {}, {name: each.place for name, each in earlier.items()}
-    rows = folder.table(source, _TRADE_COLUMNS)
-    for row in (row for row in rows if row.cells):
+    table, shrunk = folder.table(source, LAYOUT), []
+    for row in (row for row in table.rows() if row.cells):
         with folder.problems.noted(row.place):
             identifier, netting_set, _ = row.require("id", "netting_set", "type")
             if (first := places.setdefault(identifier, row.place)) is not row.place:
@@ -97,9 +140,36 @@ def read_trades(
                 checks.choice("netting_set", netting_set, netting_sets or [netting_set])
             if row.sound:
                 booked[identifier] = Booked(_trade(row), netting_set, row.place)
-    if not rows:
-        raise InputError(f"{folder.name(source)} has no trades. Add a row for each.")
+                largest = max((x for _, x in row.cells.get("amortisation", ())), default=0)
+                if 0 < largest <= _TINY_STEP * row.cells["notional"]:
+                    shrunk.append(row.number)
+    if not table.body:
+        raise InputError(f"{table.name} has no trades. Add a row for each.")
+    if shrunk:
+        table.warn(
+            f", {skipping.listed(shrunk)}: amortisation leaves a thousandth of the notional or "
+            "less. It does not share the notional's unit: write amounts in full, or as in 8m."
+        )
     return booked
+
+
+def warn_of_currencies(folder: Folder, held: Iterable[Booked], market: Market) -> None:
+    """Warn of amounts that are marked in another currency than the book's. None is converted."""
+    if not folder.findings.currencies:
+        return
+    stated = dict.fromkeys((x.trade.currency, *x.trade.index_names) for x in held)
+    indices = filter(None, (market.index_name(x) for _, *names in stated for x in names))
+    known = market.currency, *(x[0] for x in stated), *(market.index(x).currency for x in indices)
+    currency = next(filter(None, known), None)
+    for written, place in folder.findings.currencies.items():
+        if currency is None and written not in units.SYMBOLS:
+            currency = written
+        elif currency and not units.may_mean(written, currency):
+            notices.warn(
+                f"{place} is marked {written}, but the book is in {currency}. It was read as "
+                f"{currency}, with no conversion: mcfarm values one currency. Correct the mark, or "
+                "convert the amounts."
+            )
 
 
 def book(sets: Mapping[str, NettingSet], booked: Mapping[str, Booked]) -> dict[str, NettingSet]:
@@ -124,45 +194,3 @@ def _trade(row: Row) -> Trade:
         if key not in terms and field.default is dataclasses.MISSING:
             raise InputError(f"{key} is missing. The type {name} needs it.")
     return TYPES[name](**terms)
-
-
-def read_netting_sets(
-    folder: Folder, source: Source, discount: Curve | None
-) -> dict[str, NettingSet]:
-    """Read the netting sets, as yet without trades."""
-    sets: dict[str, NettingSet] = {}
-    rows = folder.table(source, _SET_COLUMNS)
-    for row in (row for row in rows if row.cells):
-        with folder.problems.noted(row.place):
-            if (identifier := row.require("id")[0]) in sets:
-                raise InputError(f"id {identifier!r} is already used above. Rename one.")
-            sets[identifier] = NettingSet({})  # so that its trades are not blamed for its faults
-            if row.sound:
-                sets[identifier] = NettingSet(
-                    {}, credit=_credit(folder, row, discount), csa=_csa(row)
-                )
-    if not rows:
-        raise InputError(f"{folder.name(source)} has no netting sets. Add a row for each.")
-    return sets if all(row.cells for row in rows) else {}
-
-
-def _credit(folder: Folder, row: Row, discount: Curve | None) -> Credit | None:
-    if ("hazard_rate" in row.cells) == ("credit_curve" in row.cells):
-        raise InputError("Fill in exactly one of hazard_rate and credit_curve.")
-    flat = Credit(
-        hazard_rate=row.cells.get("hazard_rate", 0.0), recovery=row.require("recovery")[0]
-    )
-    if "hazard_rate" in row.cells:
-        return flat
-    terms = row.cells["credit_curve"], flat.recovery, discount
-    return folder.problems.attempt(lambda: curve_tables.credit(folder, *terms), None)
-
-
-def _csa(row: Row) -> CSA | None:
-    direction = conventions.spelled("csa", row.cells.get("csa", "none"), ("none", *DIRECTIONS))
-    terms = {term: row.cells[term] for term in _CSA_TERMS if term in row.cells}
-    if direction != "none":
-        return CSA(direction=direction, **terms)
-    for term in terms:
-        raise InputError(f"{term} needs a CSA. Set csa to two_way, receive_only or post_only.")
-    return None

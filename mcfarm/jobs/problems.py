@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from mcfarm.errors import InputError
@@ -46,3 +47,13 @@ class Problems(list[str]):
             raise InputError("\n".join([f"There are {len(set(self)):,} problems.", *found]))
         if found:
             raise InputError(found[0])
+
+
+@dataclass
+class Findings:
+    """All that a reading finds besides its values and its warnings."""
+
+    problems: Problems = field(default_factory=Problems)
+    skipped: list[str] = field(default_factory=list)  # rows and columns that gave nothing
+    remarks: list[str] = field(default_factory=list)  # how something was read
+    currencies: dict[str, str] = field(default_factory=dict)  # and where each is first stated

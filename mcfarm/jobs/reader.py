@@ -3,24 +3,28 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mcfarm import clock
-from mcfarm.analytics import resolution
+from mcfarm import clock, notices
+from mcfarm.analytics import extrapolation, resolution
 from mcfarm.analytics.calibration.basket import Basket
 from mcfarm.analytics.exposure import checked_levels
 from mcfarm.analytics.risk.stress import Stress
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.errors import InputError
-from mcfarm.jobs import curve_tables, models, parsing, portfolio, quotes, schema
+from mcfarm.jobs import curve_tables, models, netting_sets, parsing, portfolio, quotes, schema
 from mcfarm.jobs.job import Job
 from mcfarm.jobs.market_data import MarketReader
 from mcfarm.jobs.portfolio import Booked
 from mcfarm.jobs.problems import located
-from mcfarm.jobs.tables import Folder
+from mcfarm.jobs.resolved import Resolved
+from mcfarm.jobs.tables import quantities
+from mcfarm.jobs.tables.folder import Folder
+from mcfarm.jobs.tables.options import Options
 from mcfarm.market.credit import Credit
 from mcfarm.market.curve import Curves
 from mcfarm.market.market import Market
@@ -43,15 +47,15 @@ def read_job(
     The error for a bad job lists every problem that can be found without running it.
     """
     file = Path(path)
-    folder = Folder(file.parent)
-    given = parsing.parse(folder.text(file.name), str(file), folder.problems)
+    folder = Folder(file.parent, Options(in_job=True))
     overrides = {"paths": paths, "seed": seed, "block_size": block_size}
-    with folder.problems.noted():
-        job = _Reader(folder, str(file), given).job(
-            {k: x for k, x in overrides.items() if x is not None}
-        )
-    folder.problems.refuse()
-    return job
+    with notices.recorded() as warned:
+        given = parsing.parse(folder.text(file.name), str(file), folder.problems)
+        with folder.problems.noted():
+            reader = _Reader(folder, str(file), given)
+            job = reader.job({key: x for key, x in overrides.items() if x is not None})
+    folder.finish()
+    return replace(job, warnings=tuple(warned))
 
 
 class _Reader:
@@ -60,7 +64,7 @@ class _Reader:
     def __init__(self, folder: Folder, file: str, given: schema.JobFile) -> None:
         self.folder, self.file, self.given, self.problems = folder, file, given, folder.problems
         with self.problems.noted(f"{file}: tables"):
-            folder.configure(**given.tables.given())
+            folder.options.take(given.tables)
         with located(file):
             self.as_of = None if given.as_of is None else clock.to_date("as_of", given.as_of)
             if given.portfolio and self.as_of is None:
@@ -102,6 +106,18 @@ class _Reader:
             with problems.noted(places[name]):
                 resolution.check_reach({name: contract}, model)
         self._check_quotes(model, quoted, market)
+        booked = {name: each.trade for name, each in (held | new).items()}
+        portfolio.warn_of_currencies(self.folder, (held | new).values(), market)
+        if self.curves.sound and not problems:
+            extrapolation.warn(extrapolation.uses(booked, contracts), model.curves, market, places)
+            uses = {
+                name: extrapolation.Use(sum(x.span), (x.index,) * bool(x.index))
+                for name, (x, _) in quoted.items()
+            }
+            where = {name: place for name, (_, place) in quoted.items()}
+            extrapolation.warn(uses, model.curves, market, where, "quote")
+        self._doubt_decimals()
+        settings = given.simulation.given("grid", "horizon") if given.simulation else {}
         job = Job(
             model=model,
             book=portfolio.book(sets, held),
@@ -111,21 +127,47 @@ class _Reader:
             _file=self.file,
             _given=given,
             _grid=grid,
-            _paths=(given.simulation.given("grid", "horizon") if given.simulation else {})
-            | overrides,
+            _paths=dict(sorted((settings | overrides).items())),
             _stresses=stresses,
             _new=new,
-            _contracts=contracts,
+            _resolved=Resolved.of(booked, contracts, model, market),
+            _findings=self.folder.findings,
             _hashes=self.folder.hashes,
         )
         with problems.noted(f"{self.file}: simulation"):
             if grid is not None and "paths" not in job._paths:
                 raise InputError("paths is missing. Add it.")
             times = [1 / 365] if grid is None else grid
-            settings: dict[str, Any] = {"paths": 1} | job._paths
-            Simulation(model, times, **settings)
+            Simulation(model, times, **{"paths": 1, **job._paths})
         job._check(problems)
         return job
+
+    def _doubt_decimals(self) -> None:
+        """Warn of the job file's own numbers that look like percentages. They take no unit."""
+        given = self.given
+        sizes = {
+            "xva.own_hazard_rate": (given.xva.own_hazard_rate, quantities.HAZARD_RATE),
+            "calibration.shift": (given.calibration and given.calibration.shift, quantities.RATE),
+        }
+        if isinstance(given.model, schema.HullWhiteSection):
+            sizes["model.volatility"] = given.model.volatility, quantities.SPREAD
+        for name, stress in given.risk.scenarios.items():
+            sizes[f"risk.scenarios.{name}.rates"] = stress.rates, quantities.RATE
+            sizes[f"risk.scenarios.{name}.hazard_rates"] = (
+                stress.hazard_rates,
+                quantities.HAZARD_RATE,
+            )
+        for key, (value, kind) in sizes.items():
+            numbers = (
+                value.values() if isinstance(value, dict) else getattr(value, "values", [value])
+            )
+            for x in [x for x in numbers if isinstance(x, int | float) and abs(x) >= kind.doubtful][
+                :1
+            ]:
+                notices.warn(
+                    f"{self.file}: {key} is {x:g}, and was read as a decimal: {100 * x:g}%. If it "
+                    f"means {x:g}%, write {x / 100:g}."
+                )
 
     def _xva_options(self) -> dict[str, Any]:
         given, options = self.given.xva, {}
@@ -163,7 +205,7 @@ class _Reader:
             return {}, {}, {}
         discount = self.curves.discount
         sets: dict[str, Any] = attempt(
-            lambda: portfolio.read_netting_sets(folder, given.netting_sets, discount), {}
+            lambda: netting_sets.read(folder, given.netting_sets, discount), {}
         )
         held: dict[str, Booked] = attempt(
             lambda: portfolio.read_trades(folder, given.trades, sets, {}), {}
@@ -192,7 +234,11 @@ class _Reader:
         with self._at({name: each.place for name, each in booked.items()}):
             resolution.contracts(contracts, curves, market)  # one currency
         if missing and self.curves.fixings_sound:
-            place = self.folder.name(source) if source else f"{self.file}: market.fixings"
+            place = (
+                ", ".join(map(self.folder.name, source))
+                if source
+                else f"{self.file}: market.fixings"
+            )
             self.problems.append(f"{place}: {MissingFixingsError(missing)}")
         return contracts
 
@@ -214,6 +260,10 @@ class _Reader:
                 raise InputError(f"index is missing. Name the quotes' own: {', '.join(indices)}.")
             limits = {key: x for key, x in given.given().items() if key in _LIMITS}
             kept = {name: x for name, x in read.items() if quotes.selected(x[0], limits)}
+            if left := [name for name in read if name not in kept]:
+                self.folder.findings.skipped.append(
+                    f"the quotes outside {' and '.join(limits)}: {', '.join(left)}"
+                )
             if not kept and not self.problems:
                 raise InputError(f"No quote is left within {', '.join(limits)}. Widen the limits.")
         return kept

@@ -27,7 +27,7 @@ _PAGE = """<!doctype html>
 body {{ font: 15px/1.45 system-ui, sans-serif; color: #1c2630; background: #fff;
         max-width: 72em; margin: 2em auto; padding: 0 1em; }}
 h2 {{ border-bottom: 1px solid #c8d0d8; margin-top: 1.6em; }}
-p {{ margin: .3em 0; }}
+p {{ margin: .3em 0; overflow-wrap: anywhere; }}
 table {{ border-collapse: collapse; font-variant-numeric: tabular-nums;
          display: block; overflow-x: auto; }}
 th, td {{ padding: .2em .8em; white-space: nowrap; }}
@@ -56,10 +56,11 @@ def page(
 ) -> str:
     """Return the page."""
     inputs, versions = about.get("inputs", {}), about["versions"]
+    first = "", summary.WARNINGS
     return _PAGE.format(
-        heading=summary.as_html([each for each in sections if not each.title]),
+        heading=summary.as_html([each for each in sections if each.title in first]),
         pictures="".join(_image(*each) for each in _pictures(xva, fit, risk)),
-        tables=summary.as_html([each for each in sections if each.title]),
+        tables=summary.as_html([each for each in sections if each.title not in first]),
         inputs=display.table({"file": inputs.keys(), "SHA-256": inputs.values()}, None, 2),
         versions=display.table({"package": versions.keys(), "version": versions.values()}, None, 2),
     )

@@ -2,7 +2,9 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,10 @@ _VERSIONED = ("mcfarm", "numpy", "scipy", "numba", "dask", "xarray", "QuantLib")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Results:
-    """What the analytics returned. Those that the job did not run are None."""
+    """What the analytics returned. Those that the job did not run are None.
+
+    `warnings` are those of reading, fitting and running the job.
+    """
 
     prices: xr.Dataset | None = None
     xva: xr.Dataset | None = None
@@ -28,6 +33,7 @@ class Results:
     incremental: xr.Dataset | None = None
     risk: xr.Dataset | None = None
     calibration: Calibration | None = None
+    warnings: tuple[str, ...] = ()
     _quantile: float = 0.95  # the one that "pfe" means where there is room for one
     _about: dict[str, Any] = field(default_factory=dict)
     _checkpoint: Checkpoint | None = None
@@ -43,9 +49,10 @@ class Results:
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """The as-of date, the inputs' SHA-256 hashes, the paths' settings, and versions."""
+        """The as-of date, the inputs' hashes, the paths' settings, warnings and versions."""
         paths = next((each.attrs for each in (self.xva, self.risk) if each is not None), {})
-        return self._about | paths | {"versions": {name: version_of(name) for name in _VERSIONED}}
+        versions = {name: version_of(name) for name in _VERSIONED}
+        return self._about | paths | {"warnings": list(self.warnings), "versions": versions}
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return the results as flat tables, by name."""
@@ -107,12 +114,22 @@ class Results:
         return _finite(whole | {"format": output.FORMAT} | self.provenance)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write CSV tables, results.nc, report.html and manifest.json, whole or not at all."""
-        parts = self.xva, self.calibration, self.risk
-        texts = {"report.html": report.page(self._sections(report.ROWS), *parts, self.provenance)}
-        if self.calibration and self.calibration.converged:
-            texts["model.toml"] = model_file.text_of(self.calibration.model)
-        output.write(Path(folder), self.tables(), self.dataset(), texts, self.provenance)
+        """Write CSV tables, results.nc, report.html and manifest.json to a folder.
+
+        The folder appears at once. If one of the files cannot be made, the others are still
+        written, the checkpoint is kept, and a SimulationError names it.
+        """
+        about, parts = self.provenance, (self.xva, self.calibration, self.risk)
+        makers: dict[str, Callable[[], bytes]] = {
+            f"{name}.csv": partial(output.csv_of, table) for name, table in self.tables().items()
+        }
+        if (fit := self.calibration) and fit.converged:
+            makers["model.toml"] = lambda: model_file.text_of(fit.model).encode()
+        makers["results.nc"] = lambda: output.netcdf_of(self.dataset(), about)
+        makers["report.html"] = lambda: report.page(
+            self._sections(report.ROWS), *parts, about
+        ).encode(errors="backslashreplace")
+        output.write(Path(folder), makers, about)
         if self._checkpoint:
             self._checkpoint.discard()
 

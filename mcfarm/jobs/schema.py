@@ -32,7 +32,9 @@ class Section(BaseModel):
 
     def given(self, *without: str) -> dict[str, Any]:
         """Return the keys that the file sets, so that the library's defaults apply to the rest."""
-        return {key: getattr(self, key) for key in self.model_fields_set if key not in without}
+        return {
+            key: getattr(self, key) for key in sorted(self.model_fields_set) if key not in without
+        }
 
 
 def _or_table(plain: Any, table: Any) -> Any:
@@ -53,6 +55,7 @@ class Quotes(Section):
 
 
 CurveSource: Any = _or_table(str, Quotes)
+Files: Any = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 
 
 class IndexSection(Section):
@@ -70,7 +73,7 @@ class MarketSection(Section):
     """[market]."""
 
     discount_curve: CurveSource
-    fixings: str | None = None
+    fixings: Files = Field(default_factory=list)
     currency: str | None = None
     indices: dict[str, IndexSection] = Field(default_factory=dict)
 
@@ -187,9 +190,6 @@ class SavedModelSection(Section):
     file: str
 
 
-Files: Any = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
-
-
 class CalibrationSection(Section):
     """[calibration]."""
 
@@ -256,15 +256,6 @@ class ClusterSection(Section):
     options: dict[str, Any] = Field(default_factory=dict)
 
 
-class TablesSection(Section):
-    """[tables]."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    ignore_columns: list[str] = Field(default_factory=list)
-
-
 class JobFile(Section):
     """The whole file."""
 
@@ -279,4 +270,4 @@ class JobFile(Section):
     risk: RiskSection = Field(default_factory=RiskSection)
     scenarios: ScenariosSection = Field(default_factory=ScenariosSection)
     cluster: ClusterSection | None = None
-    tables: TablesSection = Field(default_factory=TablesSection)
+    tables: dict[str, Any] = Field(default_factory=dict)  # whose keys may be the names of files

@@ -12,6 +12,8 @@ from mcfarm.analytics.calibration.result import Calibration
 from mcfarm.analytics.profiles import ADJUSTMENTS
 from mcfarm.errors import printable
 
+WARNINGS = "Warnings"
+
 
 class Section(NamedTuple):
     """A title, a paragraph and a table of text. Any may be empty."""
@@ -33,6 +35,8 @@ def sections(
             f"{about['model']}, as of {about['as_of']}: {about['paths']:,} {about['sampler']} paths"
         )
         found.append(Section("", f"{heading}{seed}. ± is one standard error.", {}))
+    if about["warnings"]:
+        found.append(Section(WARNINGS, "\n".join(map(printable, about["warnings"])), {}))
     if fit:
         quotes = tables["calibration"]
         columns = [x for x in ("residual_bp", "check_residual_bp") if x in quotes]
@@ -114,12 +118,22 @@ def martingales(tests: pd.DataFrame, about: Mapping[Any, Any]) -> Section:
     return section._replace(text=text)
 
 
-def show(found: Sequence[Section], **options: Any) -> None:
-    """Print sections."""
+def as_text(found: Sequence[Section], *, terminal: bool = False) -> str:
+    """Return the sections as plain text or, for standard output, in its width and style."""
     from rich.console import Console
     from rich.table import Table
 
-    console = Console(markup=False, highlight=False, emoji=False, **options)
+    like, file = Console(force_jupyter=False), io.StringIO()
+    console = Console(
+        file=file,
+        width=like.width if terminal else 100,
+        force_terminal=terminal and like.is_terminal and not like.legacy_windows,
+        force_jupyter=False,
+        color_system="auto" if terminal else None,
+        markup=False,
+        highlight=False,
+        emoji=False,
+    )
     for n, section in enumerate(found):
         if section.title:
             console.print("\n" * bool(n) + section.title, style="bold")
@@ -134,12 +148,6 @@ def show(found: Sequence[Section], **options: Any) -> None:
             shown.add_row(*row)
         if section.columns:
             console.print(shown)
-
-
-def as_text(found: Sequence[Section]) -> str:
-    """Return what `show` prints."""
-    file = io.StringIO()
-    show(found, file=file, width=100, force_jupyter=False, color_system=None)
     return file.getvalue().rstrip()
 
 

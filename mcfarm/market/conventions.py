@@ -65,14 +65,14 @@ _SPELLINGS = {
     "following": "f",
     "unadjusted": "none u",
     "none": "no false",
-    "two_way": "bilateral",
+    "two_way": "bilateral 2way",
+    "deposit": "depo cash",
     "swap": "irs interestrateswap vanillaswap",
     "bond": "fixedbond",
     "swaption": "europeanswaption",
     "bermudan_swaption": "bermudan",
     "TARGET": "target2 tgt",
     "UK": "london unitedkingdom",
-    "ESTR": "€str ester",
 }
 _FREQUENCIES = {
     **dict.fromkeys(("annual", "annually", "yearly", "a"), "1Y"),

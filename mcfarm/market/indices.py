@@ -1,5 +1,7 @@
 """Interest rate indices."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
 from mcfarm import checks
@@ -82,3 +84,28 @@ BUILT_IN = {
         ("SONIA", "1D", "ACT/365F", 0, "UK", "GBP"),
     ]
 }
+
+# ISDA's names and the terminals' tickers, in lower case, without punctuation or the currency.
+_OTHER_NAMES = {
+    "ESTR": r"(€str|estr|ester|eurostr|estron|euroshorttermrate)(ois)?(compound)?",
+    "SOFR": r"(sofr|sofrrate)(ois)?(compound)?",
+    "SONIA": r"(sonia|wmbasonia|sonion)(ois)?(compound)?",
+    **{
+        f"EURIBOR-{n}M": rf"euribor(reuters|telerate)?({term})d?|({term})euribor|eur{n:03}m"
+        for n in (1, 3, 6, 12)
+        for term in [f"{n}m(onths?)?" + "|1y(ear)?" * (n == 12)]
+    },
+}
+
+
+def usual_name(name: str, known: Mapping[str, Index]) -> str | None:
+    """Return which index ISDA's name or a ticker means, as EUR-EURIBOR-6M or EUR006M Index do."""
+    written = re.sub(r"[\s_\-/=.]", "", name).lower()
+    # "SOFR Index" is another series: the rate compounded since it began.
+    if re.fullmatch(r"(eur\d{3}m|estron|sofrrate|sonion)index", written):
+        written = written.removesuffix("index")
+    for each, index in known.items():
+        pattern = _OTHER_NAMES.get(each) or re.escape(re.sub(r"[\s_\-/=.]", "", each).lower())
+        if re.fullmatch(f"({(index.currency or '').lower()})?({pattern})", written):
+            return each
+    return None

@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ from mcfarm import checks, clock
 from mcfarm.errors import InputError
 from mcfarm.market import conventions
 from mcfarm.market.curve import Curve, Curves
-from mcfarm.market.indices import BUILT_IN, Index, currency_name
+from mcfarm.market.indices import BUILT_IN, Index, currency_name, usual_name
 from mcfarm.values import Value
 
 
@@ -46,7 +46,7 @@ class Market(Value):
         checks.instance("curves", self.curves, Mapping, 'a dict such as {"EURIBOR-6M": curve}')
         checks.instance("fixings", self.fixings, Mapping, 'a dict such as {"ESTR": {date: rate}}')
         for given in (self.curves, self.fixings):
-            _once_each(list(given))
+            _once_each(list(given), lambda name: self.index(name).name)
         curves = {
             self.index(name).name: checks.instance(f"The curve of {name}", x, Curve, "a Curve")
             for name, x in self.curves.items()
@@ -63,10 +63,23 @@ class Market(Value):
             )
         self._set(curves=curves, fixings=fixings, currency=currency)
 
+    @property
+    def known_indices(self) -> dict[str, Index]:
+        """The built-in indices and the market's own, by name."""
+        return BUILT_IN | {index.name: index for index in self.indices}
+
     def index(self, name: str) -> Index:
-        """Look an index up by name."""
-        known = BUILT_IN | {index.name: index for index in self.indices}
-        return known[conventions.spelled("index", name, known)]
+        """Look an index up by its name, or by another that it is known under."""
+        known = self.known_indices
+        return known[checks.choice("index", self.index_name(name) or name, known)]
+
+    def index_name(self, name: object) -> str | None:
+        """Return the index that a name such as "EUR-EURIBOR-6M" means; None if there is none."""
+        known = self.known_indices
+        if not isinstance(name, str) or name in known:
+            return name if isinstance(name, str) else None
+        own = {conventions.bare(each): each for each in known}
+        return own.get(conventions.bare(name)) or usual_name(name, known)
 
     def curves_for(self, index: Index, model: Curves) -> Curves:
         """Pair the model's discount curve with the curve that projects an index."""
@@ -83,14 +96,14 @@ class Market(Value):
         return model
 
 
-def _once_each(names: list[str]) -> None:
+def _once_each(names: list[str], meaning: Callable[[str], str] = conventions.bare) -> None:
     seen: dict[str, str] = {}
     for name in names:
-        if (first := seen.get(conventions.bare(name))) is not None:
+        if (first := seen.get(meaning(name))) is not None:
             raise InputError(
                 f"The index {first!r} is given twice, once as {name!r}. Keep {first!r}."
             )
-        seen[conventions.bare(name)] = name
+        seen[meaning(name)] = name
 
 
 def _history(name: str, rates: Any) -> dict[datetime.date, float]:

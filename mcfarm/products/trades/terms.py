@@ -103,10 +103,14 @@ class Trade(Product):
     _CHECKS: ClassVar[Mapping[str, Check]] = _TERMS
     _IN_ORDER = ("start", "end")
 
+    @property
+    def index_names(self) -> tuple[str, ...]:
+        """The indices that its rates follow."""
+        return tuple(getattr(self, x) for x in ("index", "other_index") if hasattr(self, x))
+
     def contract(self, curves: Curves, market: Market) -> Contract:
         """Resolve the terms, or list all the past fixings that they lack."""
-        named = [getattr(self, name) for name in ("index", "other_index") if hasattr(self, name)]
-        used = [market.index(name) for name in named]
+        used = [market.index(name) for name in self.index_names]
         currencies = sorted(filter(None, {self.currency, *(index.currency for index in used)}))
         if len(currencies) > 1:
             raise InputError(

@@ -7,16 +7,18 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from mcfarm import checks
 from mcfarm.errors import InputError
+from mcfarm.jobs.tables.units import CURRENCY, UNIT, UNITS
 
-UNITS = {"": 0, "%": -2, "bp": -4, "bps": -4}
 _NUMBER = re.compile(
-    r"([+-]?)\s?[€$£¥]?\s?([+-]?)([\d.,' ]*\d[.,]?)(e[+-]?\d{1,3})?(-?)\s?(%|bps?|[€$£¥])?",
+    rf"(?P<sign>[+-]?)\s?(?P<before>{CURRENCY})?\s?(?P<late>[+-]?)(?P<digits>[\d.,' ]*\d[.,]?)"
+    rf"(?P<exponent>e[+-]?\d{{1,3}})?(?P<last>-?)\s?(?P<unit>{UNIT})?\s?(?P<after>{CURRENCY})?",
     re.I | re.A,
 )
+_LONGEST = 80  # of a number or a date, which spares the patterns from long texts
 # The digits under each decimal mark, with thousands in threes or as in India.
 _DIGITS = {
     mark: re.compile(
@@ -44,7 +46,8 @@ _MONTHS = {
     )
     for name in names.split()
 }  # fmt: skip
-_EXCEL_DAYS = range(18_264, 91_677)  # 1950 to 2150
+DAY_ZERO = datetime.date(1899, 12, 30)  # of a spreadsheet's serial numbers
+_SERIAL_YEARS = range(1950, 2151)
 _CENTURY_TURNS = 80  # 79 is 2079, and 80 is 1980
 _FLAGS = {
     **dict.fromkeys(("true", "yes", "y", "t", "1", "wahr", "vrai"), True),
@@ -59,6 +62,7 @@ class Style:
     decimal: str | None = None  # "." or ","
     date_order: str | None = None  # "dmy" or "mdy"
     unit: str = ""  # from its header, as in "rate (%)"
+    day_zero: datetime.date = DAY_ZERO
 
 
 class Cell(str):
@@ -74,7 +78,35 @@ class Cell(str):
 
 
 class Exact(Cell):
-    """A number or a date that a workbook or a DataFrame held as one, in Python's spelling."""
+    """A number or a date that a workbook or a DataFrame held as one, in Python's spelling.
+
+    A unit that its format shows is part of the text. The format's other effects are attributes.
+    """
+
+    shown = ""  # as a name, such as T0012 for 12
+    power = 0  # of ten, by which it is shown: -6 in millions
+    currency = ""
+
+
+class Unreadable(Cell):
+    """A workbook's cell that holds no value. That matters only if its column is read."""
+
+    reason = ""
+
+
+class Measure(NamedTuple):
+    """A number as written, and the unit and currency that its own cell states."""
+
+    value: Decimal
+    unit: str
+    currency: str
+
+
+def styled(raw: str, style: Style) -> Cell:
+    """Return a copy of a sheet's cell for one column. Equal cells of a sheet are one object."""
+    made = (type(raw) if isinstance(raw, Cell) else Cell)(raw)
+    vars(made).update(getattr(raw, "__dict__", ()), style=style)
+    return made
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -91,38 +123,37 @@ def date_orders(cells: Iterable[str]) -> set[str]:
 
 
 def text(name: str, cell: Cell) -> str:
-    """Keep a cell as it is."""
-    return str(cell)
+    """Keep a cell as its author sees it."""
+    return getattr(cell, "shown", "") or str(cell)
 
 
-def number(name: str, cell: Cell) -> float:
-    """Read 0.025, 0,025, 2.5%, 250bp, 1,250,000, 1 250 000 or (1250000)."""
+def measure(name: str, cell: Cell, example: str) -> Measure:
+    """Read 0.025, 0,025, 2.5%, 250bp, 1,250,000, 1 250 000, (1250000) or EUR 1.25m."""
     readings = _readings(cell)
     if not readings:
         raise InputError(
-            f"{name}: cannot read {checks.brief(str(cell))} as a number. Write it like 1250000, "
-            "0.025, 2.5% or 25bp."
+            f"{name}: cannot read {checks.brief(str(cell))} as a number. Write it like {example}."
         )
     mark = "." if isinstance(cell, Exact) else cell.style.decimal
     if len(set(readings.values())) > 1 and mark is None:
-        low, high = (f"{x.normalize():f}" for x, _ in sorted(readings.values()))
+        low, high = (f"{x.value.normalize():f}" for x in sorted(readings.values()))
+        written = f"Write {cell}0 or {high}" if cell[-1].isdigit() else "Write it in full"
         raise InputError(
-            f"{name}: {cell} may mean {low} or {high}, and no other cell settles it. Write "
-            f'{cell}0 or {high}, or set decimal = "." or "," under [tables].'
+            f"{name}: {cell} may mean {low} or {high}, and no other cell settles it. {written}, "
+            'or set decimal = "." or "," under [tables].'
         )
-    value, unit = readings.get(mark or "") or next(iter(readings.values()))
-    return checks.number(name, float(value.scaleb(UNITS[unit or cell.style.unit])))
+    return readings.get(mark or "") or next(iter(readings.values()))
 
 
-def rate(name: str, cell: Cell) -> float:
-    """Read a number that cannot be 100% or more, so that one without its unit is caught."""
-    value = number(name, cell)
-    if abs(value) >= 1:
-        raise InputError(
-            f"{name} is {value:g}. Rates are decimals unless they have a unit: write {value:g}%, "
-            f'{value:g}bp or {value / 100:g}, or head the column "{name} (%)".'
-        )
-    return value
+def currency(cell: str) -> str:
+    """Return the code or the symbol that a number is written with, if any."""
+    written = "" if cell.isdigit() else next((x.currency for x in _readings(cell).values()), "")
+    return written or getattr(cell, "currency", "")
+
+
+def is_figure(cell: str) -> bool:
+    """Tell whether a cell can be read as a number or a date."""
+    return bool(_readings(cell) or _dates(cell))
 
 
 def flag(name: str, cell: Cell) -> bool:
@@ -139,7 +170,7 @@ def is_flag(cell: str) -> bool:
 
 def date(name: str, cell: Cell) -> datetime.date:
     """Read 2027-04-03, 20270403, 3-Apr-27, April 3, 2027, 03.04.2027, 03/04/2027 or 46480."""
-    readings, order = _dates(cell), cell.style.date_order
+    readings, order = _dates(cell, cell.style.day_zero), cell.style.date_order
     if order and readings and not readings.keys() & {order, ""}:
         raise InputError(
             f"{name}: {cell} is not a date in the order {order!r}. Correct it, or date_order."
@@ -150,29 +181,37 @@ def date(name: str, cell: Cell) -> datetime.date:
             'settles it. Write one of those, or set date_order = "dmy" or "mdy" under [tables].'
         )
     if not readings:
-        raise InputError(f"{name}: cannot read {str(cell)!r} as a date. Write dates as 2026-01-15.")
+        raise InputError(
+            f"{name}: cannot read {checks.brief(str(cell))} as a date. Write dates as 2026-01-15."
+        )
     return readings.get(order or "") or next(iter(readings.values()))
 
 
-def _readings(cell: str) -> dict[str, tuple[Decimal, str]]:
-    """Return the value and the unit under each decimal mark that can read a cell."""
+def _readings(cell: str) -> dict[str, Measure]:
+    """Return the number under each decimal mark that can read a cell."""
+    if len(cell) > _LONGEST:
+        return {}
     cell = cell.translate(_LOOKALIKES)
     found = _NUMBER.fullmatch(f"-{cell[1:-1].strip()}" if cell[:1] + cell[-1:] == "()" else cell)
-    if not found or len(signs := found[1] + found[2] + found[5]) > 1:
+    if not found or len(signs := found["sign"] + found["late"] + found["last"]) > 1:
         return {}
-    unit = (found[6] or "").lower() if (found[6] or "").lower() in UNITS else ""
-    digits, readings = found[3], {}
+    unit, exponent = UNITS.get((found["unit"] or "").lower(), ""), found["exponent"] or ""
+    money = (found["before"] or found["after"] or "").upper()
+    digits, readings = found["digits"], {}
     for mark, pattern in _DIGITS.items():
         # No one groups the thousands of a percentage, or of a number with an exponent.
         if pattern.fullmatch(digits):
             plain = re.sub(rf"[^\d{mark}]", "", digits)
-            if plain == digits or not (unit == "%" or found[4]):
-                readings[mark] = Decimal(signs + plain.replace(",", ".") + (found[4] or "")), unit
+            if plain == digits or not (unit == "%" or exponent):
+                value = Decimal(signs + plain.replace(",", ".") + exponent)
+                readings[mark] = Measure(value, unit, money)
     return readings
 
 
-def _dates(cell: str) -> dict[str, datetime.date]:
+def _dates(cell: str, day_zero: datetime.date = DAY_ZERO) -> dict[str, datetime.date]:
     """Return the date under "dmy" and "mdy" where they can read it, or under "" if it is clear."""
+    if len(cell) > _LONGEST:
+        return {}
     cell = _TIME_OF_DAY.sub("", cell.translate(_LOOKALIKES)).strip(" ,")
     options: dict[str, Any] = {}
     if found := _THREE.fullmatch(cell):
@@ -183,8 +222,9 @@ def _dates(cell: str) -> dict[str, datetime.date]:
             options = {"dmy": (third, second, first), "mdy": (third, first, second)}
     elif re.fullmatch(r"\d{8}", cell, re.A):
         options[""] = cell[:4], cell[4:6], cell[6:]
-    elif re.fullmatch(r"\d{5}([.,]\d+)?", cell, re.A) and int(cell[:5]) in _EXCEL_DAYS:
-        return {"": datetime.date(1899, 12, 30) + datetime.timedelta(int(cell[:5]))}
+    elif re.fullmatch(r"\d{5}([.,]\d+)?", cell, re.A):
+        serial = day_zero + datetime.timedelta(int(cell[:5]))
+        return {"": serial} if serial.year in _SERIAL_YEARS else {}
     else:
         words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", cell.lower()))
         words = [

@@ -1,0 +1,40 @@
+"""Spares a job from resolving its trades twice, without ever using a contract that is stale."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+from mcfarm.analytics import resolution
+from mcfarm.jobs import fingerprint
+from mcfarm.market.market import Market
+from mcfarm.models.base import Model
+from mcfarm.products.flows import Contract
+
+
+@dataclass(frozen=True, eq=False)
+class Resolved:
+    """The contracts that the reader made, which serve until a trade or the market is changed."""
+
+    trades: dict[str, object]
+    contracts: dict[str, Contract]
+    market: str  # the fingerprint of the curves and fixings
+
+    @classmethod
+    def of(
+        cls,
+        trades: Mapping[str, object],
+        contracts: dict[str, Contract],
+        model: Model,
+        market: Market,
+    ) -> Self:
+        """Remember what the contracts came from."""
+        return cls(dict(trades), contracts, fingerprint.of(model.curves, market))
+
+    def current(
+        self, trades: Mapping[str, object], model: Model, market: Market
+    ) -> dict[str, Contract]:
+        """Return each trade's contract, and resolve again those that are out of date."""
+        known = self.trades if self.market == fingerprint.of(model.curves, market) else {}
+        changed = {name: x for name, x in trades.items() if known.get(name) is not x}
+        fresh = resolution.of_the_user(changed, model.curves, market)
+        return {name: fresh.get(name) or self.contracts[name] for name in trades}

@@ -1,0 +1,59 @@
+"""Parses one column of a table."""
+
+from typing import Any
+
+from mcfarm.errors import InputError
+from mcfarm.jobs.tables import cells, quantities
+from mcfarm.jobs.tables.cells import Style, Unreadable
+from mcfarm.jobs.tables.header import Column
+from mcfarm.jobs.tables.quantities import Doubted, UnitError
+
+EMPTY = ("na", "n/a", "null", "-", "\\n")  # what people write for an empty cell
+ABSENT = object()
+
+
+class ColumnReader:
+    """Parses each distinct cell of a column once, and remembers which rows were in doubt."""
+
+    def __init__(self, column: Column, style: Style, literal: bool) -> None:
+        self.column, self.name, self._style, self._literal = column, column.name, style, literal
+        self._known: dict[object, Any] = {}
+        self._is_text = column.parser is cells.text
+        self.is_amount = isinstance(column.parser, quantities.Amount)
+        self.refused: list[tuple[int, UnitError]] = []
+        self.doubted: list[tuple[int, Doubted]] = []
+        self.currencies = {column.currency: 0} if column.currency else {}  # and their first rows
+        self.bare: tuple[int, str] | None = None  # the first plain number, and its row
+
+    def read(self, cell: str, number: int) -> Any:
+        """Return a value, the error that stands for it, or ABSENT."""
+        plain = type(cell) is str
+        if plain and self._is_text:
+            return cell if self._literal or cell.lower() not in EMPTY else ABSENT
+        # The text "1.250" and the number 1.250 are equal as strings, and may be read differently.
+        identity = cell if plain else id(cell)
+        if identity not in self._known:
+            self._known[identity] = self._parse(cell, number)
+        value = self._known[identity]
+        if isinstance(value, Doubted):
+            self.doubted.append((number, value))
+            return value.value
+        if isinstance(value, UnitError):
+            self.refused.append((number, value))
+        return value
+
+    def _parse(self, cell: str, number: int) -> Any:
+        if isinstance(cell, Unreadable):
+            return InputError(f"{self.name}: {cell.reason}")
+        if not self._literal and cell.lower() in EMPTY:
+            return ABSENT
+        if self.is_amount and (currency := cells.currency(cell)):
+            self.currencies.setdefault(currency, number)
+        try:
+            assert self.column.parser
+            value = self.column.parser(self.name, cells.styled(cell, self._style))
+        except InputError as error:
+            return error.with_traceback(None)
+        if isinstance(value, float) and value and cell[-1].isdigit() and not self._style.unit:
+            self.bare = self.bare or (number, str(cell))
+        return value

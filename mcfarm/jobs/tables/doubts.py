@@ -1,0 +1,59 @@
+"""Signs, outside its cells' values, that a table was not read as its author meant.
+
+Each doubt is a clause that follows the table's name in a warning.
+"""
+
+import re
+from collections.abc import Iterator
+
+from mcfarm.jobs.tables import sheet, skipping, units
+from mcfarm.jobs.tables.column_reader import ColumnReader
+from mcfarm.jobs.tables.header import Column, Layout
+from mcfarm.jobs.tables.options import Settings
+from mcfarm.jobs.tables.sheet import Line, Sheet
+
+_SCALE = re.compile(r"\b(thousands?|millions?|billions?|mm|mn|mio|bn|000s)\b|'000\b", re.I)
+_MOST_NAMED = 6
+
+
+def of_scale(
+    prose: list[Line], readers: list[ColumnReader | None]
+) -> Iterator[tuple[str, Settings]]:
+    """Find a title such as "Amounts in millions" over amounts that have no unit."""
+    found = ((number, _SCALE.search(" ".join(row))) for number, row in prose)
+    for number, word in [(number, x[0]) for number, x in found if x][:1]:
+        for reader in (x for x in readers if x and x.is_amount and x.bare):
+            yield (
+                f", row {number} speaks of {word}, but {reader.name} has no unit of its own, and "
+                "was read in full.",
+                {"units": {reader.name: units.UNITS[word.lower()]}},
+            )
+
+
+def of_rows(
+    above: list[Line], body: list[Line], columns: list[Column], layout: Layout
+) -> Iterator[str]:
+    """Find data that stands above the header, and data that looks commented out."""
+    for number, row in above:
+        if len(row) == len(columns) > 2 and skipping.has_figures(row, columns):
+            yield f", row {number} looks like data, but was skipped: it is above the header."
+    named = columns[0].name in layout.names or columns[0].skipped
+    if marked := [number for number, row in body if named and row[0][:2] == "# "]:
+        yield (
+            f", {skipping.listed(marked)}: # starts a comment only in a row without data, so this "
+            "was read. Delete what the job should not have."
+        )
+
+
+def of_workbook(found: Sheet, body: list[Line], columns: list[Column]) -> Iterator[str]:
+    """Find what a workbook shows differently, among the cells that were read."""
+    data = {number for number, _ in body} if found.cautions else set()
+    read = {n for n, column in enumerate(columns) if column.read}
+    for clause, spots in found.cautions.items():
+        spots = [(row, n) for row, n in spots if (not row or row in data) and n in (None, *read)]
+        if spots:
+            first, *others = (sheet.cell_name(*spot) for spot in spots[:_MOST_NAMED])
+            more = f" and {len(spots) - _MOST_NAMED:,} more" * (len(spots) > _MOST_NAMED)
+            yield f", {first} {clause}." + f" The same goes for {', '.join(others)}{more}." * bool(
+                others
+            )

@@ -1,0 +1,175 @@
+"""Finds a table's header, and what each of its titles means."""
+
+import difflib
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
+
+from mcfarm import checks
+from mcfarm.jobs.tables import units
+from mcfarm.jobs.tables.cells import Cell
+from mcfarm.jobs.tables.options import Settings
+from mcfarm.jobs.tables.sheet import Line
+
+Parser: TypeAlias = Callable[[str, Cell], Any]  # (the column's name, a cell) -> its value
+
+_REMARKS = "comment comments note notes description remark remarks source"
+_LONGEST_TITLE = 300
+# How sure a title's meaning is. Of two columns with one meaning, the less sure gives way.
+_FALLBACK, _NAMED, _MAPPED = range(3)
+
+
+def key(title: str) -> str:
+    """Strip a title of its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", title).lower()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One kind of table. Lists of titles are words, each as `key` would write it.
+
+    Attributes:
+        role: The name under which a job gives options to all tables of this kind.
+        parsers: The parser of each column, by its name.
+        required: The columns that every row of data fills.
+        synonyms: The other titles of each column.
+        fallbacks: Titles that mean a column only if no other does, as "counterparty" may.
+        remarks: Titles that never hold a term, and are skipped.
+        names: The columns that hold names, in which "N/A", "Total" and "# 12" are names too.
+        markers: Other columns whose parser wants to see "N/A".
+        across: Names the columns of a wide table, such as a matrix's tenors, from their titles.
+        published: Gives the meaning of each title of a publisher's header, or None to skip it.
+    """
+
+    role: str
+    parsers: Mapping[str, Parser]
+    required: Sequence[str] = ()
+    synonyms: Mapping[str, str] = field(default_factory=dict)
+    fallbacks: Mapping[str, str] = field(default_factory=dict)
+    remarks: str = ""
+    names: Sequence[str] = ()
+    markers: Sequence[str] = ()
+    across: Callable[[str], str | None] = lambda _: None
+    published: Callable[[list[str]], Mapping[str, str | None]] = lambda _: {}
+
+    @cached_property
+    def spellings(self) -> dict[str, tuple[str, int]]:
+        """The column that each title means, and how surely."""
+        ranked = (self.fallbacks, _FALLBACK), (self.synonyms, _NAMED)
+        others = {x: (name, n) for each, n in ranked for name in each for x in each[name].split()}
+        return others | {key(name): (name, _NAMED) for name in self.parsers}
+
+
+@dataclass
+class Column:
+    """A title and its meaning. A column that is neither named nor skipped is unknown."""
+
+    title: str
+    name: str = ""
+    parser: Parser | None = None
+    unit: str = ""
+    currency: str = ""
+    skipped: bool = False
+    quantity: str = ""  # the name that the job gives its unit under, if that is not its own
+    rank: int = _NAMED
+
+    @property
+    def label(self) -> str:
+        """Its title, for a message."""
+        return checks.brief(str(self.title))
+
+    @property
+    def untitled(self) -> bool:
+        """Whether it has no title, or only one that pandas made up."""
+        return not key(self.title) or bool(re.fullmatch(r"Unnamed: \d+", self.title))
+
+    @property
+    def read(self) -> bool:
+        """Whether its cells are parsed."""
+        return bool(self.name) and not self.skipped
+
+
+class Header:
+    """Reads titles by a layout, and by what the job says of them."""
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        self._layout = layout
+        self._mapped = {key(title): x for title, x in settings.get("columns", {}).items()}
+        self._ignored = {key(title) for title in settings.get("ignore_columns", ())}
+        self._remarks = {*_REMARKS.split(), *layout.remarks.split()}
+
+    def score(self, head: list[Line]) -> int:
+        """Return how many columns the best of these rows names."""
+        return max(self._scores(head), default=0)
+
+    def find(self, head: list[Line]) -> int:
+        """Return the place of the first row that names the most columns."""
+        scores = self._scores(head)
+        return scores.index(max(scores))
+
+    def columns(self, titles: list[str]) -> list[Column]:
+        """Return the meaning of each title."""
+        published = self._layout.published(titles)
+        columns = [self._column(title, published) for title in titles]
+        surest: dict[str, int] = {}
+        for column in (column for column in columns if column.read):
+            surest[column.name] = max(surest.get(column.name, _FALLBACK), column.rank)
+        for column in columns:
+            column.skipped |= column.read and column.rank < surest[column.name]
+        return columns
+
+    def nearest(self, title: str, names: Sequence[str], cutoff: float) -> str | None:
+        """Return which of some columns an unknown title most resembles."""
+        spellings = {x: name for x, (name, _) in self._layout.spellings.items() if name in names}
+        found = difflib.get_close_matches(key(title[:_LONGEST_TITLE]), spellings, 1, cutoff)
+        return spellings[found[0]] if found else None
+
+    def _scores(self, head: list[Line]) -> list[int]:
+        starts = [next(n for n, x in enumerate(row) if x) for _, row in head]
+        wide = [n for n, (_, row) in zip(starts, head, strict=True) if len(row) > n + 1]
+        corner, scores = min(wide, default=0), []
+        for _, row in head:
+            columns = self.columns(row)
+            named = {x.name for x in columns if x.read}
+            known = named & self._layout.parsers.keys()
+            # A matrix's row, 1Y,58,63, would pass for its header but for the period in the corner.
+            labelled = any(x.read for x in columns[corner : corner + 1])
+            scores.append(0 if labelled and not known else len(named))
+        return scores
+
+    def _column(self, title: str, published: Mapping[str, str | None]) -> Column:
+        layout, whole = self._layout, key(title)
+        if len(title) > _LONGEST_TITLE:
+            return Column(title, skipped=whole in self._ignored)
+        stem, unit, currency = units.split_title(title)
+        if whole in self._mapped or (stem and key(stem) in self._mapped):
+            name = self._mapped.get(whole) or self._mapped[key(stem)]
+            if name in layout.parsers or (name := layout.across(name) or ""):
+                made = Column(title, name, layout.parsers.get(name), unit, currency, rank=_MAPPED)
+                made.unit = made.unit if self._suits(made) else ""  # as the D of "Date D"
+                return made
+        if title and (whole in self._ignored or published.get(title, "") is None):
+            return Column(title, skipped=True)
+        if name := published.get(title) or "":
+            return Column(title, name, layout.parsers.get(name), "%" * (unit == "%"))
+        # A sign such as % is no part of a key, so a title that ends in one must be taken apart.
+        readings = [] if re.search(r"[%€£¥$]\W*$", title) else [units.Titled(title, "", "")]
+        for text, its_unit, its_currency in [*readings, (stem, unit, currency)]:
+            name, rank = layout.spellings.get(key(text), ("", _NAMED))
+            name = name or (text and layout.across(text)) or ""
+            made = Column(title, name, layout.parsers.get(name), its_unit, its_currency, rank=rank)
+            if name and self._suits(made):
+                return made
+        if not stem:  # a unit alone, as in a matrix's corner
+            return Column("", unit=unit)
+        return Column(title, skipped=bool({whole, key(stem)} & self._remarks))
+
+    @staticmethod
+    def _suits(column: Column) -> bool:
+        """Tell whether a column takes its title's unit. One of a wide table takes a rate's."""
+        taken = (
+            ("%", "bp", "decimal") if column.parser is None else getattr(column.parser, "units", ())
+        )
+        return not column.unit or column.unit in taken

@@ -1,0 +1,63 @@
+"""Tells the rows that are not data: comments, totals, units and repeats of the header.
+
+Their first cell is only a hint, since a trade may be called "# 12" and a netting set TOTAL. A row
+that has what a row of data needs is data.
+"""
+
+import re
+from collections.abc import Iterable
+
+from mcfarm.jobs.tables import cells, units
+from mcfarm.jobs.tables.header import Column, Layout
+
+_TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|sum|summe)\b.{0,60}|.{1,60} total:?", re.I)
+_MOST_RANGES = 20
+
+
+def reason(row: list[str], columns: list[Column], layout: Layout) -> str:
+    """Say why a row is not data; nothing if it is."""
+    place, first = next((n, cell) for n, cell in enumerate(row) if cell)
+    comment = first[0] == "#" and not isinstance(first, cells.Unreadable)
+    if not comment and not _TOTAL.fullmatch(first):
+        return ""
+    label = columns[place] if place < len(columns) else Column("")
+    # Under a column of tenors or dates, no data starts like that.
+    may_be_data = label.name in layout.names or label.skipped
+    if comment:
+        marked = first[1:2] in ("", " ") or len(row) == place + 1
+        return "a comment" if marked and not (may_be_data and has_figures(row, columns)) else ""
+    others = [(x, cell) for x, cell in zip(columns, row, strict=False) if x.read and cell]
+    others = [(x, cell) for x, cell in others if x is not label]
+    whole = set(layout.required) <= {label.name, *(x.name for x, _ in others)}
+    worded = any(x.parser is cells.text and re.search(r"[^\W\d]", cell) for x, cell in others)
+    return "" if may_be_data and (whole or worded) else "a total"
+
+
+def has_figures(row: list[str], columns: list[Column]) -> bool:
+    """Tell whether a row has numbers and dates where they belong, as prose with commas has not."""
+    pairs = zip(columns, row, strict=False)
+    typed = [cell for x, cell in pairs if x.read and cell and x.parser is not cells.text]
+    return bool(typed) and 2 * sum(map(cells.is_figure, typed)) >= len(typed)
+
+
+def is_units(row: list[str]) -> bool:
+    """Tell a row of units under the header. Every row of data has a digit."""
+    if all(not cell or not units.split_title(cell[:80]).stem for cell in row):
+        return not all(cell.isdigit() for cell in row if cell)
+    return not any(map(str.isdigit, "".join(row))) and (not row[0] or row[0][0] in "([%")
+
+
+def listed(numbers: Iterable[int], most: int | None = _MOST_RANGES) -> str:
+    """Write numbers of rows as in "rows 2, 5 to 9"."""
+    ranges: list[list[int]] = []
+    for number in numbers:
+        if ranges and number == ranges[-1][-1] + 1 and len(ranges[-1]) > 1:
+            ranges[-1][1:] = [ranges[-1][1], number]
+        elif ranges and number == ranges[-1][-1] + 1:
+            ranges[-1].append(number)
+        else:
+            ranges.append([number])
+    parts = [f"{x[0]} to {x[2]}" if len(x) == 3 else ", ".join(map(str, x)) for x in ranges[:most]]
+    more = sum(x[-1] - x[0] + 1 for x in ranges[len(parts) :])
+    plural = "s" * (len(ranges) > 1 or len(ranges[0]) > 1)
+    return f"row{plural} {', '.join(parts)}" + f" and {more:,} more" * bool(more)

@@ -1,0 +1,64 @@
+"""The units and currencies that people write beside a number or a column's name."""
+
+import re
+from typing import NamedTuple
+
+_SPELLINGS = {
+    "decimal": "decimal|decimals",
+    "%": "%|percent|per cent|pct",
+    "bp": "bp|bps|basis points|basis point",
+    "k": "k|thousand|thousands|tsd|000|000s|'000|'000s",
+    "m": "m",  # millions in an amount, and months in a period
+    "millions": "mm|mn|mln|mio|mil|million|millions",
+    "bn": "bn|bln|mrd|billion|billions",
+    "years": "y|yr|yrs|year|years",
+    "months": "mo|mos|mth|mths|month|months",
+    "weeks": "w|wk|wks|week|weeks",
+    "days": "d|day|days",
+    "business days": "bd|bds|bdays|business day|business days|working days|bus days",
+    "calendar days": "cd|calendar day|calendar days|cal days",
+}
+UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split("|")}
+
+# The currencies that each symbol may mean.
+SYMBOLS = {
+    "€": ("EUR",),
+    "£": ("GBP",),
+    "¥": ("JPY", "CNY", "CNH"),
+    "$": ("USD", "CAD", "AUD", "NZD", "SGD", "HKD", "TWD", "MXN", "BRL", "CLP", "COP"),
+}
+_CODES = "CHF|SEK|NOK|DKK|PLN|CZK|HUF|RON|TRY|ILS|ZAR|INR|KRW|THB|MYR|IDR|RUB|SAR|AED"
+CURRENCY = f"[€£¥$]|{_CODES}|{'|'.join(code for codes in SYMBOLS.values() for code in codes)}"
+UNIT = "|".join(sorted(UNITS, key=len, reverse=True))
+
+# A word of these kinds at the end of a title. Letters must not run into it, as in "Term".
+_LAST_WORD = re.compile(
+    rf"(?:(?:(?<![^\W_])|(?=[%€£¥$]))(?:(?P<currency>{CURRENCY})\s?)?(?P<unit>{UNIT})"
+    rf"|(?:(?<![^\W_])|(?=[€£¥$]))(?P<alone>{CURRENCY})"
+    r"|(?<![^\W_])(?:in|p\.a\.|per annum))$",
+    re.I,
+)
+_AROUND = " \t\r\n_,()[]"
+
+
+class Titled(NamedTuple):
+    """A title such as "Notional (EUR m)", taken apart."""
+
+    stem: str
+    unit: str
+    currency: str
+
+
+def split_title(title: str) -> Titled:
+    """Take a unit and a currency off the end of a title. Either may be absent."""
+    stem, unit, currency = title.rstrip(_AROUND), "", ""
+    while (found := _LAST_WORD.search(stem)) and not (unit and found["unit"]):
+        unit = unit or UNITS.get((found["unit"] or "").lower(), "")
+        currency = currency or (found["currency"] or found["alone"] or "").upper()
+        stem = stem[: found.start()].rstrip(_AROUND)
+    return Titled(stem.lstrip(_AROUND), unit, currency)
+
+
+def may_mean(written: str, currency: str) -> bool:
+    """Tell whether a code or a symbol can stand for a currency."""
+    return currency in SYMBOLS.get(written, (written,))
