@@ -7,6 +7,7 @@ import farm
 import fits
 import harness
 import paths
+import tables
 
 PARTS = {
     part.__name__: part
@@ -14,6 +15,7 @@ PARTS = {
         *(paths.lmm, paths.hull_white, paths.cubes, paths.sobol),
         *(books.ore, books.harder, books.deltas, books.start, books.growth, books.large),
         *(fits.calibration, farm.scaling, farm.graph, farm.store, farm.memory),
+        *(tables.reading, tables.refusals),
     )
 }
 

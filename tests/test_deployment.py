@@ -98,7 +98,7 @@ def test_the_compose_files_commands_admit_only_a_client_with_a_certificate(ours,
         except (ssl.SSLError, ConnectionResetError):
             greeting = b""
     assert greeting == b""
-    assert "did not return a certificate" in started[0].err.read_text()
+    until(lambda: "did not return a certificate" in started[0].err.read_text(), 20)
     assert {host for host, _ in listening(*started)} == {"127.0.0.1"}
 
 
@@ -138,15 +138,26 @@ def test_an_adaptive_kubernetes_cluster_through_a_stand_in_for_kubectl(ours, exp
     script.write_text(f'#!/bin/sh\nexec "{sys.executable}" "{ROOT}/tests/fake_kubectl.py" "$@"\n')
     script.chmod(0o755)
     env = {"FAKE_KUBERNETES": ours.folder, "PATH": f"{ours.folder}:{BIN}:{os.environ['PATH']}"}
-    table = (
-        'kind = "kubernetes"\nmax_workers = 1\noptions = { image = "mcfarm", namespace = "rates" }'
-    )
+    table = """kind = "kubernetes"
+        max_workers = 1
+        [cluster.options]
+        image = "mcfarm"
+        namespace = "rates"
+        env = { AWS_REGION = "eu-west-1" }
+        secrets = ["s3-keys"]
+        service_account = "rates"
+        volumes = [{ mountPath = "/data", persistentVolumeClaim = { claimName = "cubes" } }]"""
     assert result_of(on_cluster(ours, table, env=env))["netting_sets"] == expected
     verbs = [line.split()[0] for line in (ours.folder / "calls").read_text().splitlines()]
     assert list(dict.fromkeys(verbs)) == ["create", "wait", "port-forward", "scale", "delete"]
     secret, cluster = json.loads((ours.folder / "given").read_text())["items"]
     assert "client.key" not in secret["stringData"]
     assert_valid(cluster)
+    pods = [cluster["spec"][role]["spec"] for role in ("scheduler", "worker")]
+    assert [(x.get("serviceAccountName"), len(x["volumes"])) for x in pods] == [
+        (None, 1),
+        ("rates", 2),
+    ]
 
 
 def test_dask_gateway(ours, expected):
@@ -228,11 +239,14 @@ PartitionName=batch Nodes=ALL Default=YES State=UP
 
 def test_a_job_through_slurm(ours, slurm, expected):
     table = 'kind = "slurm"\nworkers = 1\nmax_workers = 2\n[cluster.options]\ncores = 2\n'
-    table += 'interface = "lo"\nwalltime = "20"\n'
+    site = {"interface": "lo", "walltime": "20", "job-script-prologue": ["echo of the site"]}
+    (ours.folder / "site.yaml").write_text(yaml.safe_dump({"jobqueue": {"slurm": site}}))
+    slurm = slurm | {"DASK_CONFIG": ours.folder / "site.yaml"}
     table += f'shared_temp_directory = "{ours.folder}/keys"\n'
     assert result_of(on_cluster(ours, table, env=slurm))["netting_sets"] == expected
     assert len(list(ours.folder.glob("slurm-*.out"))) == 1
-    assert any("tls://127.0.0.1" in x.read_text() for x in ours.folder.glob("slurm-*.out"))
+    log = next(ours.folder.glob("slurm-*.out")).read_text()
+    assert ("tls://127.0.0.1" in log, "of the site" in log) == (True, True)
     until(lambda: not ours.run("squeue", "--noheader", env=slurm).out.read_text(), 60)
     assert not list(ours.folder.glob("keys/*"))
     refused = finished(on_cluster(ours, table + 'queue = "absent"', env=slurm), 1)

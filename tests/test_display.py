@@ -1,6 +1,7 @@
 """Reprs, progress bars, pictures and the report."""
 
 import io
+import itertools
 import sys
 from html.parser import HTMLParser
 
@@ -84,6 +85,18 @@ def test_an_exposures_picture_has_its_profiles_and_bands(ax):
     mc.plot.exposure(result, ax=ax)
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), result.epe[0])
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == result.pfe.max()
+
+
+@pytest.mark.parametrize("years", [0.1, 0.9, 2, 3.5, 8, 50])
+def test_the_dates_of_an_exposures_picture_do_not_overlap(years):
+    simulation = mc.Simulation(hull_white(as_of="2026-01-15"), np.linspace(0, years, 15), paths=16)
+    result = mc.exposure(simulation, {"A": mc.NettingSet({"Z": mc.ZeroBond(years)})})
+    figure = Figure(mc.plot.SIZE, layout="constrained")
+    ax = mc.plot.exposure(result, ax=figure.subplots())
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) > 2
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
 
 
 def test_convergence_ends_at_the_price(ax):

@@ -4,7 +4,9 @@ import json
 import os
 import shutil
 import signal
+import sys
 
+import cloudpickle
 import pytest
 import xarray as xr
 from distributed import Client
@@ -132,6 +134,79 @@ def test_no_worker_and_other_code_give_clear_errors(ours):
     (changed / "__init__.py").write_text("raise ModuleNotFoundError('No module named mcfarm')")
     ours.scheduler(env=other)
     assert "The scheduler cannot import" in ours.run(*command, code=1).err.read_text()
+
+
+def pause(dask_worker):
+    from distributed import Status
+
+    dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume by itself
+    dask_worker.status = Status.paused
+
+
+def hold_a_task(dask_worker):
+    """Pause as a block arrives. dask's stealing would leave that block here for ever."""
+    compute = dask_worker.stream_handlers["compute-task"]
+
+    def paused_first(**message):
+        if "block" in str(message["key"]):
+            pause(dask_worker)
+        compute(**message)
+
+    dask_worker.stream_handlers["compute-task"] = paused_first
+
+
+@pytest.fixture
+def farm(ours):
+    """A scheduler with two workers, by address, and a client that is not dask's default."""
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    scheduler, workers = ours.scheduler(), {x.pid: x for x in (ours.worker(), ours.worker())}
+    with Client(scheduler_file=str(ours.file), set_as_default=False) as client:
+        client.wait_for_workers(2)
+        yield scheduler, {x: workers[pid] for x, pid in client.run(os.getpid).items()}, client
+
+
+SMALL = ("mcfarm", "run", CASES / "swap" / "job.toml", "--paths", 2048, "--block-size", 256)
+
+
+def test_paused_workers_count_as_absent(ours, farm):
+    _, (first, second), client = farm
+    client.run(hold_a_task, workers=[first])
+    done = ours.start(*SMALL, "--json", "--scheduler", ours.file, "--wait", 10)
+    assert result_of(done) == printed(*SMALL[1:])
+    assert client.scheduler_info()["workers"][first]["status"] == "paused"
+    client.run(pause, workers=[second])
+    said = ours.run(*SMALL, "--scheduler", ours.file, "--wait", 17, code=1).err.read_text()
+    assert all(x in said for x in ("waits for up to 17 s", "paused for 17 s", "more memory"))
+
+
+def test_frozen_workers_and_a_frozen_scheduler_do_not_hang_a_job(ours, farm):
+    scheduler, workers, _ = farm
+    for worker in workers.values():
+        worker.suspend()
+    command = *SMALL, "--scheduler", ours.file, "--wait", 2
+    assert "1 more have not answered" in ours.run(*command, code=1).err.read_text()
+    for worker in workers.values():
+        worker.resume()
+    job = Run(ours, None)
+    client = ours.start(*job.command, *command[-4:], "--paths", 10**6)
+    until(job.done)
+    scheduler.suspend()
+    assert "The scheduler has not answered" in finished(client, 1).err.read_text()
+    scheduler.resume()
+
+
+def test_a_worker_that_rounds_differently_is_named_even_if_it_joins_late(ours):
+    ours.scheduler()
+    alike, command = ours.worker(), (*SMALL, "--json", "--scheduler", ours.file)
+    assert result_of(ours.start(*command))["warnings"] == []
+    kill(alike)
+    client = ours.start(*command)
+    with Client(scheduler_file=str(ours.file), set_as_default=False) as other:
+        until(lambda: other.run_on_scheduler(task_count))
+        ours.worker(env={"NUMBA_CPU_NAME": "generic"})
+        (warning,) = result_of(client)["warnings"]
+        (address,) = other.nthreads()
+    assert f"The processor of the worker at {address} (generic) gives other bits" in warning
 
 
 def test_a_store_on_a_disk_that_really_fills(ours):

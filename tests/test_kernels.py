@@ -119,9 +119,17 @@ def test_processes_fill_one_cache_at_once_and_survive_its_damage(tmp_path, expec
     assert len(files) >= 3
     assert answer(start(NUMBA_CACHE_DIR=tmp_path)) == expected
     assert files == {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*.nbc")}
-    for file in files:
-        file.write_bytes(file.read_bytes()[:100])
-    assert answer(start(NUMBA_CACHE_DIR=tmp_path)) == expected
+    sizes = {file: file.stat().st_size for file in tmp_path.rglob("*.nb?")}
+    for pattern, share in (("*.nbc", 0.5), ("*.nbi", 0)):
+        for file in tmp_path.rglob(pattern):
+            os.truncate(file, int(share * sizes[file]))
+        assert answer(start(NUMBA_CACHE_DIR=tmp_path)) == expected
+        assert all(file.stat().st_size > 0.9 * size for file, size in sizes.items())  # healed
+
+
+def test_kernels_are_compiled_even_where_the_user_has_disabled_numba(tmp_path, expected):
+    job = JOB + "import numba; assert numba.config.DISABLE_JIT"
+    assert answer(start(job=job, NUMBA_DISABLE_JIT=1, NUMBA_CACHE_DIR=tmp_path)) == expected
 
 
 @pytest.fixture

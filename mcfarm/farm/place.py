@@ -61,11 +61,12 @@ class Place:
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
             return None
 
-    def put(self, name: str, data: bytes | memoryview, *, new: bool = False) -> None:
-        """Write a file whole or not at all. If it must be `new`, one that exists is kept."""
+    def put(self, name: str, data: bytes | memoryview, *, new: bool = False) -> bool:
+        """Write a file whole or not at all. If it must be `new` and exists, return False."""
         try:
             if "://" not in self.url:
-                return files.put(Path(self.url, name), data, new=new)
+                files.put(Path(self.url, name), data, new=new)
+                return True
             system, root = self._system()
             if not system.async_impl:  # object stores have no folders, and would make a bucket
                 system.makedirs(f"{root}/{name}".rpartition("/")[0], exist_ok=True)
@@ -73,6 +74,8 @@ class Place:
         except FileExistsError:
             if not new:
                 raise
+            return False
+        return True
 
     def names(self) -> list[str]:
         """List the files and folders at the top."""

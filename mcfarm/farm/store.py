@@ -11,7 +11,6 @@ count of paths, and publishes until what it wrote is the largest mark. So a stor
 import json
 import math
 import re
-import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -49,7 +48,7 @@ def claimed(place: Place, about: dict[str, Any]) -> Iterator[dict[str, Any]]:
     A run that began a store and fails with nothing worth keeping takes its claim back. Otherwise
     the run with the mended inputs would be refused.
     """
-    ours = {"format": FORMAT, **about, "run": uuid.uuid4().hex}
+    ours, text = False, json.dumps({"format": FORMAT, **about}, indent=2)
     with reaching(place, "Check its name, the free space and your right to write there."):
         if place.read(_CLAIM) is None:
             for name in list(place.sizes())[:1]:
@@ -57,7 +56,7 @@ def claimed(place: Place, about: dict[str, Any]) -> Iterator[dict[str, Any]]:
                     f"{place.url} holds {name or 'a file'}, and is not a store of mcfarm's. Choose "
                     "a new or empty folder."
                 )
-            place.put(_CLAIM, json.dumps(ours, indent=2).encode(), new=True)
+            ours = place.put(_CLAIM, text.encode(), new=True)
         found = claim_on(place)
     differing = [key for key, x in about["inputs"].items() if found["inputs"].get(key) != x]
     if differing:
@@ -70,7 +69,7 @@ def claimed(place: Place, about: dict[str, Any]) -> Iterator[dict[str, Any]]:
     except BaseException as error:
         with suppress(Exception):  # the first error is the one to report
             worthless = isinstance(error, UnusableError) or not has_paths(place)
-            if found.get("run") == ours["run"] and worthless and not finished_paths(place):
+            if ours and worthless and not finished_paths(place):
                 _withdraw(place)
         raise
 
