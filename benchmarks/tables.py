@@ -88,9 +88,6 @@ TOO_LARGE = {
     "a Parquet file of 200 million cells": lambda x: parquet.write_table(
         pa.table(dict.fromkeys(map(str, range(200)), pa.array(np.ones(10**6)))), x
     ),
-    "a Parquet file of 29 million cells in unknown columns": lambda x: parquet.write_table(
-        pa.table(dict.fromkeys(map(str, range(29)), pa.array(np.ones(10**6)))), x
-    ),
     "a Parquet file of one trade a million times": lambda x: _repeated(10**6).to_parquet(
         x, index=False
     ),

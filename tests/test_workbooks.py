@@ -293,8 +293,9 @@ def repeated(text, count):
         lambda: {"id": repeated("x" * 10**5, 10**4)},
         lambda: {"id": pa.ListArray.from_arrays([0, 10**4], repeated("x" * 10**5, 10**4))},
         lambda: {"id": pa.nulls(10**6 + 1, pa.int8())},
+        lambda: {name: repeated(str(x), 10**6) for name, x in swap("A").items()},
     ],
-    ids=["cells", "text", "text in a list", "rows"],
+    ids=["cells", "text", "text in a list", "rows", "repeats"],
 )
 def test_a_parquet_file_that_expands_is_refused_by_name(tmp_path, columns):
     parquet.write_table(pa.table(columns()), tmp_path / "t.parquet", store_schema=False)

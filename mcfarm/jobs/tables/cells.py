@@ -18,6 +18,7 @@ _NUMBER = re.compile(
     rf"(?P<exponent>e[+-]?\d{{1,3}})?(?P<last>-?)\s?(?P<unit>{UNIT})?\s?(?P<after>{CURRENCY})?",
     re.I | re.A,
 )
+_PLAIN = re.compile(r"-?(\d+|0\.\d+|\d+\.(\d\d?|\d{4,}))", re.A)  # with no group of thousands
 _LONGEST = 80  # of a number or a date, which spares the patterns from long texts
 # The digits under each decimal mark, with thousands in threes or as in India.
 _DIGITS = {
@@ -117,7 +118,12 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 def date_orders(cells: Iterable[str]) -> set[str]:
     """Return the orders of day and month under which alone some of these dates can be read."""
-    items = (x for cell in set(cells) for x in re.findall(r"\b\d\d?[-/]\d\d?[-/]\d+", cell))
+    items = (
+        x
+        for cell in set(cells)
+        if cell.count("-") + cell.count("/") > 1
+        for x in re.findall(r"\b\d\d?[-/]\d\d?[-/]\d+", cell)
+    )
     readings = map(_dates, items)
     return {order for each in readings if len(each) == 1 for order in each}
 
@@ -191,6 +197,8 @@ def _readings(cell: str) -> dict[str, Measure]:
     """Return the number under each decimal mark that can read a cell."""
     if len(cell) > _LONGEST:
         return {}
+    if _PLAIN.fullmatch(cell):  # as most are, and the rest of this costs ten times as much
+        return dict.fromkeys("." if "." in cell else ".,", Measure(Decimal(cell), "", ""))
     cell = cell.translate(_LOOKALIKES)
     found = _NUMBER.fullmatch(f"-{cell[1:-1].strip()}" if cell[:1] + cell[-1:] == "()" else cell)
     if not found or len(signs := found["sign"] + found["late"] + found["last"]) > 1:

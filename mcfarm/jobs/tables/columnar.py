@@ -16,6 +16,7 @@ from mcfarm.jobs.tables.cells import Exact
 from mcfarm.jobs.tables.sheet import Sheet
 
 MOST_CELLS = 30_000_000  # in a Parquet file, where a few bytes can stand for any number
+_FEW_CELLS, _MOST_CELLS_A_BYTE = 2_000_000, 50
 
 
 def of_frame(frame: Any, name: object) -> Sheet:
@@ -48,6 +49,12 @@ def of_parquet(data: bytes, name: object) -> Sheet:
         fixed = sum(x.num_values * widths[x.path_in_schema] for x in chunks)
         unpacked = fixed + sum(x.total_uncompressed_size for x in chunks)
         _check_unpacked(name, sum(x.num_values for x in chunks), unpacked)
+        filled = sum(x.num_values - (getattr(x.statistics, "null_count", 0) or 0) for x in chunks)
+        if filled > max(_FEW_CELLS, _MOST_CELLS_A_BYTE * len(data)):
+            raise InputError(
+                f"{name} unpacks past the limit of {_MOST_CELLS_A_BYTE} cells for each of its "
+                "bytes, so nearly all its rows are the same. Remove the repeats."
+            )
 
         # Repeated text stays a dictionary, so its size is known before it is spelled out. Text
         # that shares prefixes cannot, and is read in batches that fit whatever they hold.

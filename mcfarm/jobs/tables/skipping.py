@@ -14,9 +14,12 @@ _TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|sum|summe)\b.{0,60}|.{1,60} to
 _MOST_RANGES = 20
 
 
-def reason(row: list[str], columns: list[Column], layout: Layout) -> str:
+def reason(row: list[str], titles: list[str], columns: list[Column], layout: Layout) -> str:
     """Say why a row is not data; nothing if it is."""
-    place, first = next((n, cell) for n, cell in enumerate(row) if cell)
+    if row == titles:
+        return "the header again"
+    place = 0 if row[0] else next(n for n, cell in enumerate(row) if cell)
+    first = row[place]
     comment = first[0] == "#" and not isinstance(first, cells.Unreadable)
     if not comment and not _TOTAL.fullmatch(first):
         return ""

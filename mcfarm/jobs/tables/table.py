@@ -74,8 +74,7 @@ class Table:
         self.columns = self._header.columns(titles)
         self._skipped["above the header"] = [number for number, _ in self._above]
         self.body = found.rows[at + 1 :]
-        self.skip(lambda row: "the header again" * (row == titles))
-        self.skip(lambda row: skipping.reason(row, self.columns, layout))
+        self.skip(lambda row: skipping.reason(row, titles, self.columns, layout))
         if self.body and skipping.is_units(self.body[0][1]):
             self._take_units(*self.body.pop(0))
         used = (x for n, x in enumerate(self.columns) if x.title or x.unit or any(self._cells(n)))
@@ -140,7 +139,8 @@ class Table:
         unsettled, problems = bool(self._questions), self._findings.problems
         readers, before = self._readers(), len(problems)
         try:
-            for number, row in self.body:
+            # With its header in question, some rows are enough to ask about units as well.
+            for number, row in self.body[:_MOST_PROBLEMS] if unsettled else self.body:
                 if len(problems) - before > _MOST_PROBLEMS:
                     problems.append(
                         f"{self.name} has too many problems to read on from row {number}."

@@ -37,6 +37,8 @@ def _dates(name: str, values: Any) -> tuple[datetime.date, ...]:
 
 
 def _notional(name: str, value: Any) -> float:
+    if type(value) is float and 0 < value < np.inf:
+        return value
     amount = checks.array(name, value, ndim=0)
     checks.refuse(
         name, amount, amount <= 0, "It must be positive: side or position gives the sign."
