@@ -144,7 +144,7 @@ def calibrate(
             fit = ready.calibrate()
             results = ready._results(warned, calibration=fit)
             model = {save: partial(model_file.save_model, fit.model)} if fit.converged else {}
-            _deliver(results, as_json, model | {out: results.write})
+            _deliver(results, as_json, {out: results.write} | model)
         if not fit.converged:
             raise SimulationError(fit.message + " No model was saved." * bool(save or out))
 

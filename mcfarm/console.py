@@ -31,6 +31,8 @@ def say(message: str) -> None:
 
 def show(text: str) -> None:
     """Write to standard output."""
+    if sys.stdout is None:
+        raise ClosedPipeError
     try:
         print(text, flush=True)
     except (OSError, ValueError) as error:

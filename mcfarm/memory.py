@@ -35,15 +35,17 @@ def fit_ulimit() -> None:
             f"ulimit {flag} allows this process {limit / 1e9:.2f} GB, and mcfarm's libraries need "
             f"{_LEAST[flag] / 1e9:.2f} GB. Raise it, or run the job on another machine."
         )
-    threads = min(os.cpu_count() or 1, 1 + int(limit - _LEAST[flag]) // _THREAD_BYTES)
     frugal = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
-    frugal |= {"DASK_NUM_WORKERS": str(threads)} if threads < (os.cpu_count() or 1) else {}
     for name, value in (frugal | {"MALLOC_ARENA_MAX": "1"}).items():
         os.environ.setdefault(name, value)
     with suppress(OSError, AttributeError):  # glibc read that variable as this process began
         import ctypes
 
         ctypes.CDLL(None).mallopt(-8, 1)  # M_ARENA_MAX
+    import dask.system
+
+    threads = min(dask.system.CPU_COUNT, 1 + int(limit - _LEAST[flag]) // _THREAD_BYTES)
+    dask.config.set(num_workers=dask.config.get("num_workers", None) or threads)
 
 
 def is_exhaustion(error: BaseException) -> bool:

@@ -36,6 +36,8 @@ def test_slurm_starts_from_the_sites_configuration(section):
         found = slurm.cluster_options(Settings("slurm", 1, options=options))
         own = Settings("slurm", 1, memory="3GB", options=options | {"cores": 4, "job_name": "j"})
         changed = slurm.cluster_options(own)
+        fewer = slurm.cluster_options(Settings("slurm", 1, options=options | {"cores": 8}))
+    assert (fewer["processes"], fewer["memory"]) == (8, 30e9)
     sizes = "cores", "processes", "memory", "job_name"
     assert [found[key] for key in sizes] == [32, 32, "120GB", "rates"]
     assert [changed[key] for key in sizes] == [4, 4, 12e9, "j"]

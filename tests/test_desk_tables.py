@@ -100,6 +100,10 @@ DOWNLOADS = {
         "ESTR",
         "date,€STR,SOFR\n2026-01-02,0.0005,N/A\n2026-01-05,-55bp,\n",
     ),
+    "a sign before the name": (
+        "ESTR",
+        "index,date,% rate\nESTR,2026-01-02,0.05\nESTR,2026-01-05,-0.55\n",
+    ),
     "a terminal": ("EURIBOR-6M", "Date,EUR006M Index (%)\n2026-01-02,0.05\n2026-01-05,-0.55\n"),
     "ISDA's names": (
         "EURIBOR-12M",
@@ -156,6 +160,10 @@ SIDES = "1,YR,1.99,2.01\n24,MO,2.07,2.09\n5,YR,2.32,2.34\n10,YR,2.65,2.67\n15,YR
         ("fixings.csv", "Datum,EURIBOR 6M,Volumen\n11.09.2025,2.11,\n"),
         ("estr.csv", "Term,Ticker,Bid,Ask,Mid\n" + CURVE.format(*["X,1,9,"] * 5)),
         ("estr.csv", "Term,Daycount,Market Rate\n" + CURVE.format(*["ACT/360,"] * 5)),
+        (
+            "estr.csv",
+            "Term\tMid\n" + CURVE.format(*[""] * 5).replace(",", "\t").replace("\n", "0\n"),
+        ),
         ("estr.csv", "Term,Unit,Bid,Ask\n" + SIDES),
         ("swaptions.csv", "Expiry,3Yr,5Yr,8Yr,9Yr\n1Yr,,,,68\n2Yr,,,71\n5Yr,,73\n7Yr,73\n"),
         ("swaptions.csv", "Term,3Yr,5Yr,8Yr,9Yr\n1Yr,,,,68\n2Yr,,,71\n5Yr,,73\n7Yr,73\n"),
@@ -247,6 +255,7 @@ def test_an_export_with_its_own_titles_and_extra_columns():
         *((f"Notional {x}", 12.5) for x in ("(m)", "(EUR m)", "[EURm]", "in millions", "(€ mio)")),
         *(("Notional", x) for x in ("12.5m", "12.5 MM", "EUR 12,500k", "0.0125bn EUR", "€12.5M")),
         ("Notional ('000)", "12,500"),
+        *((f"Notional {x}", 12_500) for x in ("(kEUR)", "in TEUR", "in Tsd. €")),
         ("notional_k", "12.5m"),
         ("Notional (EUR)", 12_500_000),
     ],
@@ -437,9 +446,9 @@ def test_check_lists_all_that_is_skipped(starter):
     expected = [
         "estr.csv, row 3: a comment",
         "trades.csv, row 1: above the header",
-        "trades.csv, row 7: the header again",
         "trades.csv, rows 5, 11: a total",
         "trades.csv, row 6: a comment",
+        "trades.csv, row 7: the header again",
         "trades.csv, row 10: nothing in the columns that are read",
         "trades.csv, column 'Trader'",
     ]

@@ -195,6 +195,15 @@ def test_frozen_workers_and_a_frozen_scheduler_do_not_hang_a_job(ours, farm):
     scheduler.resume()
 
 
+def test_a_frozen_worker_that_holds_results_is_not_waited_for_in_silence(ours):
+    ours.scheduler(env={"DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "None"})
+    job, first, _ = Run(ours, None), ours.worker(), ours.worker()
+    client = ours.start(*job.command, "--scheduler", ours.file, "--wait", 10, "--paths", 60_000)
+    until(lambda: job.done() > 8)
+    first.suspend()
+    assert "has not answered for 10 s" in finished(client, 1).err.read_text()
+
+
 def test_a_worker_that_rounds_differently_is_named_even_if_it_joins_late(ours):
     ours.scheduler()
     alike, command = ours.worker(), (*SMALL, "--json", "--scheduler", ours.file)

@@ -99,6 +99,12 @@ def test_a_fitted_model_is_saved_though_nothing_else_can_be(starter, tmp_path, m
     assert (done.exit_code, len(mc.load_model(tmp_path / "m.toml").volatility.values)) == (1, 4)
 
 
+def test_a_fitted_model_may_be_saved_among_the_results(starter, tmp_path):
+    (tmp_path / "out").mkdir()
+    printed("calibrate", starter, "--out", tmp_path / "out", "--save", tmp_path / "out" / "m.toml")
+    assert {"m.toml", "manifest.json"} <= set(os.listdir(tmp_path / "out"))
+
+
 def test_any_seed_can_be_saved(starter, tmp_path):
     edit(starter, 'kinds = ["quote_delta", "quote_vega", ', "seeds = [1, 202601150930]\nkinds = [")
     printed("risk", starter, "--out", tmp_path / "out")
@@ -254,6 +260,7 @@ def test_a_file_system_without_links_or_fsync(tmp_path, monkeypatch, code):
     monkeypatch.setattr(os, "link", fail_with(OSError(code, os.strerror(code))))
     monkeypatch.setattr(os, "fsync", fail_with(OSError(errno.EINVAL, "Invalid argument")))
     assert command("init", tmp_path / "job").exit_code == 0
+    files.put(tmp_path / "store" / "mcfarm.json", b"")  # as if killed while it took the name
     assert mc.write_scenarios(SIMULATION, tmp_path / "store").sizes["path"] == 512
     mc.save_model(lmm(), tmp_path / "model.toml")
     with pytest.raises(FileExistsError):

@@ -12,7 +12,7 @@ from mcfarm.analytics.planner import Planner
 from mcfarm.clock import Times
 from mcfarm.errors import InputError
 from mcfarm.farm import blocks
-from mcfarm.farm.execution import worker_memory
+from mcfarm.farm.execution import task_memory
 from mcfarm.kernels.jit import Vector
 from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model
@@ -78,7 +78,7 @@ class Simulation(Value):
     @property
     def _planner(self) -> Planner:
         tenor = self.model.tenor if self.tenor is None else self.tenor
-        sizes = self.block_size, min(worker_memory(), default=None)
+        sizes = self.block_size, task_memory()
         return Planner(self.model, self.grid, tenor, self.sampler, self.seed, *sizes)
 
     def _facts(self) -> dict[str, Any]:

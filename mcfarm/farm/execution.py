@@ -54,6 +54,13 @@ def worker_memory() -> list[int]:
     return [x["memory_limit"] for x in about["workers"].values() if x["memory_limit"]]
 
 
+def task_memory() -> int | None:
+    """Return the smallest worker's memory; None if tasks run in this process, under its limits."""
+    if current_client() is None:
+        return None
+    return min(worker_memory(), default=memory.machine_bytes())  # a guess, until workers come
+
+
 def client_versions() -> str | None:
     """Return what tasks must find on their worker; None if they run in this process."""
     return versions.own() if current_client() else None

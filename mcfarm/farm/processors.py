@@ -49,8 +49,8 @@ def own() -> Processor:
     return Processor(jit.processor_name(), bits)
 
 
-def compare(workers: Mapping[str, Processor]) -> None:
-    """Warn of each kind of worker that differs from this process, by address."""
+def compare(workers: Mapping[str, Processor]) -> bool:
+    """Warn of each kind of worker that differs from this process, and tell whether any does."""
     unlike: dict[tuple[str, str], list[str]] = {}
     for address, processor in sorted(workers.items()):
         if parts := [name for name, x in own().bits.items() if processor.bits[name] != x]:
@@ -64,3 +64,4 @@ def compare(workers: Mapping[str, Processor]) -> None:
             "rounding, but their last digits depend on where each block ran. For the same bits, "
             "use one kind of processor."
         )
+    return bool(unlike)

@@ -51,6 +51,8 @@ def claimed(place: Place, about: dict[str, Any]) -> Iterator[dict[str, Any]]:
     ours, text = False, json.dumps({"format": FORMAT, **about}, indent=2)
     with reaching(place, "Check its name, the free space and your right to write there."):
         if place.read(_CLAIM) is None:
+            if place.sizes() == {_CLAIM: 0}:  # a run was killed as it reserved the name
+                place.remove(_CLAIM)
             for name in list(place.sizes())[:1]:
                 raise InputError(
                     f"{place.url} holds {name or 'a file'}, and is not a store of mcfarm's. Choose "
@@ -66,7 +68,9 @@ def claimed(place: Place, about: dict[str, Any]) -> Iterator[dict[str, Any]]:
         )
     try:
         yield found
-    except BaseException as error:
+    except Exception as error:  # not on Ctrl-C, which may only stop one of two equal runs
+        if not ours and not peek(place):
+            raise SimulationError(_WITHDRAWN.format(place.url)) from None
         with suppress(Exception):  # the first error is the one to report
             worthless = isinstance(error, UnusableError) or not has_paths(place)
             if ours and worthless and not finished_paths(place):
@@ -196,6 +200,7 @@ def _publish(place: Place, template: xr.Dataset, paths: int, size: int) -> None:
 
 
 _SHARED = "Use a folder that the client and all workers share, or a URL."
+_WITHDRAWN = "The run that began {} failed, and took its claim back. Run the job again."
 _AGAIN = "The finished blocks are kept: mend that, and run the job again."
 
 
@@ -223,7 +228,7 @@ class _Writer:
                     return
                 for key in chunks:
                     self.place.remove(key)
-        raise SimulationError(f"The run that began {self.place.url} failed. Run the job again.")
+        raise SimulationError(_WITHDRAWN.format(self.place.url))
 
     def _is_claimed(self) -> bool:
         with reaching(self.place, _AGAIN, SimulationError):

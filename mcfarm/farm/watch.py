@@ -35,7 +35,8 @@ class Worker(NamedTuple):
     """A worker as the scheduler sees it. A paused one is "running" until its current task ends."""
 
     state: str  # "running", "paused", "frozen", or one of dask's stages of closing
-    tasks: int
+    tasks: int  # that it was given, whether they run or wait for their inputs
+    executing: bool
     memory_limit: int
     dropped_in: float  # the seconds until dask gives a frozen worker up; 0 if it never does
 
@@ -48,8 +49,9 @@ class Watch:
         self._checked = self._surveyed = self._answered = self._useful = time.monotonic()
         self._survey: futures.Future[dict[str, Worker]] | None = None
         self._workers: dict[str, Worker] | None = None
-        self._met: set[str] = set()
-        self._said = False
+        self._met: set[str] = set()  # workers whose processors are still to be compared
+        self._compared: set[str] = set()
+        self._said = self._warned_of_bits = False
 
     def result(self, request: Callable[[], Awaitable[T]]) -> T:
         """Make a request of the client, and wait for as long as the cluster is of use."""
@@ -92,13 +94,17 @@ class Watch:
     def check_processors(self) -> None:
         """Warn of the workers that were there, if their bits differ from the client's."""
         self._meet(self._surveyed_now())
-        asked = {address: _asked[self._client][address] for address in self._met}
-        working = [x for address, x in asked.items() if not self._is_frozen(address)]
+        asked = _asked[self._client]
+        working = [asked[address] for address in self._met if not self._is_frozen(address)]
         futures.wait(working, timeout=_ANSWER_SECONDS)
-        answers = {address: _answer(pending) for address, pending in asked.items()}
-        processors.compare(
-            {name: x for name, x in answers.items() if isinstance(x, processors.Processor)}
-        )
+        self._compare()
+
+    def _compare(self) -> None:
+        answers = {address: _answer(_asked[self._client][address]) for address in self._met}
+        new = {name: x for name, x in answers.items() if isinstance(x, processors.Processor)}
+        self._warned_of_bits |= processors.compare(new)
+        self._met -= new.keys()
+        self._compared |= new.keys()
 
     def _is_frozen(self, address: str) -> bool:
         worker = (self._workers or {}).get(address)
@@ -121,7 +127,7 @@ class Watch:
 
     def _meet(self, workers: Mapping[str, Worker]) -> None:
         if (asked := _asked.get(self._client)) is not None:
-            self._met |= workers.keys()
+            self._met |= workers.keys() - self._compared
             for address in workers.keys() - asked.keys():
                 asked[address] = self._ask(address, _own_processor)
 
@@ -130,12 +136,15 @@ class Watch:
         return self._workers
 
     def _refresh(self) -> None:
-        """Take in the scheduler's last answer, and ask again once a second."""
+        """Take in the scheduler's last answer, and ask again: less often if all is well."""
         if self._survey is not None and self._survey.done():
             self._answered = time.monotonic()
             self._workers, self._survey = _answer(self._survey), None
             self._meet(self._workers or {})
-        if self._survey is None and time.monotonic() > self._surveyed + 1:
+            if not self._warned_of_bits:  # once early, to spare a long run; the rest at its end
+                self._compare()
+        well = self._workers and all(x.state == "running" for x in self._workers.values())
+        if self._survey is None and time.monotonic() > self._surveyed + (5 if well else 1):
             self._surveyed = time.monotonic()
             self._survey = self._start(lambda: self._client.run_on_scheduler(_survey))
 
@@ -183,7 +192,9 @@ def _trouble(workers: Mapping[str, Worker]) -> tuple[str, str] | None:
     stuck = {name: x for name, x in workers.items() if x.state in ("paused", "frozen")}
     if running:
         holding = {name: x for name, x in stuck.items() if x.tasks or x.state == "frozen"}
-        if not holding or any(x.tasks for x in running):
+        # A task may be waiting for its inputs, which only a frozen worker fails to send.
+        frozen = any(x.state == "frozen" for x in holding.values())
+        if not holding or any(x.executing if frozen else x.tasks for x in running):
             return None
         stuck = holding
     if not stuck:
@@ -225,7 +236,13 @@ def _survey(dask_scheduler: Any) -> dict[str, Worker]:
                 if stealing and thief and task not in worker.executing and _is_free(task):
                     stealing.move_task_request(task, worker, thief)
             state = "running" if worker.executing else state
-        found[address] = Worker(state, len(worker.processing), worker.memory_limit or 0, dropped_in)
+        found[address] = Worker(
+            state,
+            len(worker.processing),
+            bool(worker.executing),
+            worker.memory_limit or 0,
+            dropped_in,
+        )
     return found
 
 

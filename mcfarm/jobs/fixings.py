@@ -133,7 +133,10 @@ def _adjust(table: Table, market: Market, likely: Sequence[str]) -> str | None:
     if not values and not table.unknown:
         table.ask(f"row {table.line}: rate is missing. Add it, or a column for each index.")
     if table.column("rate") and not table.column("index") and default is None:
-        _ask_for_index(table, market, [] if published else likely, names)
+        # A publisher's series that we do not know is none of the built-in indices.
+        file = key(re.split(r"[/\\]", table.name)[-1])
+        guesses = [] if published else [x for x in market.known_indices if key(x) in file] or likely
+        _ask_for_index(table, market, guesses or [index.name for index in market.indices], names)
     if titles == ["DATE", "SOFR"] and not (values[0].unit or "units" in table.settings):
         doubt = "FRED's older downloads look like this, and are in percent, but nothing says so."
         if all(cell[-1:].isdigit() for cell in table.cells(values[0]) if cell):
@@ -155,7 +158,7 @@ def _skip_other_series(
     others, place = {x for x in names if not _index_in(market, x)}, table.place_of(labels)
     if len(names) == 1 and (others or default):
         labels.skipped = bool(others)  # the job has to say what its one series is
-    elif others == names:
+    elif names and others == names:
         raise InputError(
             f"{table.name} holds {', '.join(sorted(names))}, and none is an index of the job's. "
             "Define the one that you need under [market.indices], by that name."
@@ -166,13 +169,9 @@ def _skip_other_series(
         )
 
 
-def _ask_for_index(table: Table, market: Market, likely: Sequence[str], names: set[str]) -> None:
+def _ask_for_index(table: Table, market: Market, guesses: Sequence[str], names: set[str]) -> None:
     rate = table.column("rate")
     assert rate
-    file = key(re.split(r"[/\\]", table.name)[-1])
-    own = [index.name for index in market.indices]
-    in_name = [name for name in market.known_indices if key(name) in file]
-    guesses = in_name or likely or own
     series = checks.brief(str(next(iter(names), rate.title)))
     table.ask(
         f"row {table.line}: Nothing says which index {series} is. "

@@ -55,9 +55,9 @@ def cluster_options(settings: Settings) -> dict[str, Any]:
     processes = (
         given.get("processes") if "cores" in given else _option(settings, "processes")
     ) or cores
-    memory = _option(settings, "memory") or cores * parse_bytes("2GB")
-    if settings.memory and "memory" not in given:
-        memory = processes * parse_bytes(settings.memory)
+    memory = given.get("memory") or (
+        processes * parse_bytes(settings.memory) if settings.memory else _memory(settings, cores)
+    )
     name = _site(settings, "name")
     return {
         "job_name": "mcfarm" if name in (None, "dask-worker") else name,
@@ -80,6 +80,14 @@ def cluster_options(settings: Settings) -> dict[str, Any]:
             "export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=true",
         ],
     }
+
+
+def _memory(settings: Settings, cores: int) -> int | str:
+    """Return a job's memory. The site's is for the site's cores, so it scales with them."""
+    memory, usual = _site(settings, "memory"), _site(settings, "cores") or cores
+    if memory is None:
+        return cores * parse_bytes("2GB")
+    return memory if cores == usual else parse_bytes(memory) * cores // usual
 
 
 def _site(settings: Settings, name: str) -> Any:

@@ -133,8 +133,11 @@ def text(name: str, cell: Cell) -> str:
     return getattr(cell, "shown", "") or str(cell)
 
 
-def measure(name: str, cell: Cell, example: str) -> Measure:
-    """Read 0.025, 0,025, 2.5%, 250bp, 1,250,000, 1 250 000, (1250000) or EUR 1.25m."""
+def measure(name: str, cell: Cell, example: str, *, small: bool = False) -> Measure:
+    """Read 0.025, 0,025, 2.5%, 250bp, 1,250,000, 1 250 000, (1250000) or EUR 1.25m.
+
+    A number that is `small` is never in the thousands, unless it is in basis points.
+    """
     readings = _readings(cell)
     if not readings:
         raise InputError(
@@ -142,6 +145,9 @@ def measure(name: str, cell: Cell, example: str) -> Measure:
         )
     mark = "." if isinstance(cell, Exact) else cell.style.decimal
     if len(set(readings.values())) > 1 and mark is None:
+        least = min(readings.values(), key=lambda x: abs(x.value))
+        if small and (least.unit or cell.style.unit) != "bp":
+            return least
         low, high = (f"{x.value.normalize():f}" for x in sorted(readings.values()))
         written = f"Write {cell}0 or {high}" if cell[-1].isdigit() else "Write it in full"
         raise InputError(

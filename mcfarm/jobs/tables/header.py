@@ -154,10 +154,11 @@ class Header:
             return Column(title, skipped=True)
         if name := published.get(title) or "":
             return Column(title, name, layout.parsers.get(name), "%" * (unit == "%"))
-        # A sign such as % is no part of a key, so a title that ends in one must be taken apart.
-        readings = [] if re.search(r"[%€£¥$]\W*$", title) else [units.Titled(title, "", "")]
+        # A key has no signs, so a title with one is taken apart, unless it is a name like €STR.
+        signed = re.search("[%€£¥$]", title) and not layout.across(title)
+        readings = [] if signed else [units.Titled(title, "", "")]
         for text, its_unit, its_currency in [*readings, (stem, unit, currency)]:
-            name, rank = layout.spellings.get(key(text), ("", _NAMED))
+            name, rank = layout.spellings.get(key(text) + "%" * ("%" in text), ("", _NAMED))
             name = name or (text and layout.across(text)) or ""
             made = Column(title, name, layout.parsers.get(name), its_unit, its_currency, rank=rank)
             if name and self._suits(made):

@@ -50,7 +50,7 @@ class Number:
 
     def read(self, name: str, cell: Cell) -> tuple[float, str]:
         """Return the value, and the unit that it was stated in."""
-        value, unit, _ = cells.measure(name, cell, self.example)
+        value, unit, _ = cells.measure(name, cell, self.example, small=isinstance(self, Rate))
         if not unit and cell.style.unit in SCALES:  # a format may show it in those millions already
             value = value.scaleb(getattr(cell, "power", 0))
         unit = unit or cell.style.unit

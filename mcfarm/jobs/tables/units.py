@@ -7,10 +7,10 @@ _SPELLINGS = {
     "decimal": "decimal|decimals",
     "%": "%|percent|per cent|pct",
     "bp": "bp|bps|basis points|basis point",
-    "k": "k|thousand|thousands|tsd|000|000s|'000|'000s",
+    "k": "k|thousand|thousands|tsd|tsd.|000|000s|'000|'000s",
     "m": "m",  # millions in an amount, and months in a period
-    "millions": "mm|mn|mln|mio|mil|million|millions",
-    "bn": "bn|bln|mrd|billion|billions",
+    "millions": "mm|mn|mln|mio|mio.|mil|million|millions",
+    "bn": "bn|bln|mrd|mrd.|billion|billions",
     "years": "y|yr|yrs|year|years",
     "months": "mo|mos|mth|mths|month|months",
     "weeks": "w|wk|wks|week|weeks",
@@ -29,7 +29,7 @@ SYMBOLS = {
 }
 _CODES = "CHF|SEK|NOK|DKK|PLN|CZK|HUF|RON|TRY|ILS|ZAR|INR|KRW|THB|MYR|IDR|RUB|SAR|AED"
 CURRENCY = f"[€£¥$]|{_CODES}|{'|'.join(code for codes in SYMBOLS.values() for code in codes)}"
-UNIT = "|".join(sorted(UNITS, key=len, reverse=True))
+UNIT = "|".join(map(re.escape, sorted(UNITS, key=len, reverse=True)))
 
 # A word of these kinds at the end of a title. Letters must not run into it, as in "Term".
 _LAST_WORD = re.compile(
@@ -38,7 +38,10 @@ _LAST_WORD = re.compile(
     r"|(?<![^\W_])(?:in|p\.a\.|per annum))$",
     re.I,
 )
-_AROUND = " \t\r\n_,()[]"
+# A sign before the name, as in "% Rate"; and thousands or millions of a currency, as in "kEUR".
+_FIRST_SIGN = re.compile(r"^[(\[]?([%€£¥$])[)\]]?\s*(\w.*)", re.S)
+_PREFIXED = re.compile(rf"(?<![^\W_])([kKTmM])({CURRENCY})(?![^\W_])")
+_AROUND = " \t\r\n_,()[]\uff08\uff09"
 
 
 class Titled(NamedTuple):
@@ -51,7 +54,8 @@ class Titled(NamedTuple):
 
 def split_title(title: str) -> Titled:
     """Take a unit and a currency off the end of a title. Either may be absent."""
-    stem, unit, currency = title.rstrip(_AROUND), "", ""
+    title = _PREFIXED.sub(lambda x: f"{x[1].replace('T', 'k')} {x[2]}", title)
+    stem, unit, currency = _FIRST_SIGN.sub(r"\2 \1", title).rstrip(_AROUND), "", ""
     while (found := _LAST_WORD.search(stem)) and not (unit and found["unit"]):
         unit = unit or UNITS.get((found["unit"] or "").lower(), "")
         currency = currency or (found["currency"] or found["alone"] or "").upper()
