@@ -8,6 +8,7 @@ import json
 import math
 import re
 import warnings
+from contextlib import nullcontext
 
 import pandas as pd
 import pytest
@@ -124,6 +125,10 @@ def test_downloads_of_fixings_are_read_unedited_even_where_rates_are_low(file, s
     ("content", "message"),
     [
         ("DATE,SOFR\n2021-01-04,0.05\n", r"FRED's older.*units=\{'rate': '%'\}"),
+        ("DATE,SOFR,EFFR\n2021-01-04,0.08,0.09\n", r"units=\{'rate': '%'\}, ignore_columns"),
+        ("observation_date,SOFR\n2026-01-02,0.0365\n", "digits of decimals.*'decimal'"),
+        ("observation_date,SOFR\n2025-10-01,4.2\n2025-11-01,4\n2025-12-01,3.8\n", "averages"),
+        ("Effective Date,Rate Type,Rate\n03/04/2025,EURIBOR-6M,0.0211\n", "Unknown column"),
         ("observation_date,SOFRINDEX\n2026-01-02,1.2\n", "which index 'SOFRINDEX'"),
         ("date,SOFR Index\n2026-01-02,0.012\n", "which index 'SOFR Index'"),
         ("DATE,Euribor 6-month (FM.M.U2.EUR.RT.MM.EURIBOR6MD_.HSTA)\n2026-01-31,2.1\n", "averages"),
@@ -138,6 +143,26 @@ def test_downloads_of_fixings_are_read_unedited_even_where_rates_are_low(file, s
 def test_a_series_that_may_be_another_is_not_guessed(file, content, message):
     with pytest.raises(mc.InputError, match=message):
         mc.read_fixings(file(content))
+
+
+def test_a_table_of_ones_own_is_no_download_for_a_title_that_it_shares(file):
+    table = file("index,date,rate,observation_date\nESTR,2026-01-02,0.0211,2026-01-05\n")
+    assert mc.read_fixings(table) == {"ESTR": {DAYS[0]: 0.0211}}
+    assert mc.read_fixings(file("DATE,SOFR\n2026-01-02,0.0365\n")) == {"SOFR": {DAYS[0]: 0.0365}}
+
+
+@pytest.mark.parametrize(
+    ("head", "lines"),
+    [("Bid (%),Ask", ""), ("Bid,Ask", '[tables.curves]\nunits = { bid = "%", ask = "%" }')],
+)
+def test_bid_and_ask_share_their_unit(starter, head, lines):
+    starter.write_text(starter.read_text() + lines)
+    (starter.parent / "estr.csv").write_text(f"Term,{head}\n1 YR,0.04,0.06\n15 YR,0.1,0.12\n")
+    quotes = [("ois", "1Y", 0.0005), ("ois", "15Y", 0.0011)]
+    curve = mc.bootstrap(quotes, index="ESTR", as_of="2026-01-15")
+    assert mc.read_job(starter).model.curve.discount(1) == pytest.approx(curve.discount(1), 1e-12)
+    edit(starter.parent / "estr.csv", "0.1,0.12", "1.99,0")
+    assert "row 3: One of bid and ask is 0" in refusal(starter)
 
 
 def test_a_job_takes_several_files_of_fixings(starter):
@@ -264,10 +289,18 @@ def test_amounts_in_thousands_millions_and_billions(title, cell):
     assert trades(renamed(swap("A", notional=cell), notional=title))["A"].notional == 12.5e6
 
 
-def test_a_row_of_units_scales_its_columns(file):
-    text = pd.DataFrame([swap("A", notional=10, fixed_rate=2.6)]).to_csv(index=False)
-    text = text.replace("\n", "\n,,,,,,EUR m,%\n", 1)
+@pytest.mark.parametrize(
+    ("units", "notional"), [("EUR m,%", 10), ("Mio. EUR,(% ann.)", 10), ("in T€,pct", 10_000)]
+)
+def test_a_row_of_units_scales_its_columns(file, units, notional):
+    text = pd.DataFrame([swap("A", notional=notional, fixed_rate=2.6)]).to_csv(index=False)
+    text = text.replace("\n", f"\n,,,,,,{units}\n", 1)
     assert mc.read_book(file(text), SETS)["BANK"].trades == trades(swap("A"))
+
+
+def test_a_mapped_title_keeps_its_unit_wherever_it_stands():
+    row = renamed(swap("A", notional=10), notional="Betrag (Mio. EUR) aktuell")
+    assert trades(row, columns={"Betrag (Mio. EUR) aktuell": "notional"}) == trades(swap("A"))
 
 
 @pytest.mark.parametrize("row", [swap("A", notional="2%"), swap("A", fixed_rate="2m")])
@@ -303,6 +336,21 @@ def test_a_title_that_speaks_of_millions_warns(file):
     assert mc.read_book(file(text), SETS, units={"notional": "m"})["BANK"].trades == trades(
         swap("A")
     )
+
+
+@pytest.mark.parametrize(
+    ("title", "message"),
+    [
+        ("Amounts in €m", "millions, but notional"),
+        ("All amounts in TEUR", "thousands, but notional"),
+        (",,,,,,,%", "percent, but fixed_rate"),
+        ("Book M of 15 Jan: 10,000 trades, shifted by 3%", ""),
+    ],
+)
+def test_other_titles_that_speak_of_a_unit_warn(file, title, message):
+    text = f"{title}\n" + pd.DataFrame([swap("A")]).to_csv(index=False)
+    with pytest.warns(UserWarning, match=message) if message else nullcontext():
+        assert mc.read_book(file(text), SETS)["BANK"].trades == trades(swap("A"))
 
 
 def test_a_doubtful_number_is_read_as_a_decimal_and_a_stated_unit_ends_the_doubt():
@@ -391,6 +439,8 @@ def test_a_matrix_in_basis_points_holds_normal_volatilities(file, content):
     ("content", "message"),
     [
         ("Expiry,10Y\n10Y,1450bp\n", "quote_type='price'"),
+        ("Premiums (bp)\nExpiry,1Y\n1Y,45bp\n", "quote_type='price'"),
+        ("ATM Black vols\nExpiry,1Y\n1Y,25.1\n", "quote_type='lognormal_vol', units=.*'%'"),
         ("Expiry,10Y\n10Y,25%\n", "quote_type='lognormal_vol'"),
         ("expiry,tenor,25,50\n1Y,5Y,60bp,62bp\n", "'25' cannot be a tenor"),
         ("Expiry,1Y,5Y ATM\n1Y,58,63\n2Y,59,64\n", "row 1: Unknown column '5Y ATM'"),
@@ -415,7 +465,8 @@ def test_a_matrix_with_an_empty_corner_that_looks_transposed_warns(file):
 def test_no_row_of_data_is_dropped_for_its_id(file, name, place):
     names = ["B", name][:: 1 if place else -1]
     sets = "id,hazard_rate,recovery\n" + "".join(f"{x},0.02,0.4\n" for x in names)
-    rows = pd.DataFrame([swap(x, netting_set=x) for x in names])
+    absent = dict.fromkeys(("spread", "strike", "expiry", "exercise_dates", "amortisation"), "N/A")
+    rows = pd.DataFrame([swap(x, netting_set=x, **absent) for x in names])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*# starts a comment only")
         book = mc.read_book(file(rows.to_csv(index=False)), file(sets, "sets.csv"))
@@ -456,6 +507,14 @@ def test_check_lists_all_that_is_skipped(starter):
     assert all(x in command("check", starter).stdout for x in [*expected, "4 trades"])
     edit(table, "S1,CORPORATE", "S1,NOBODY")
     assert all(x in command("check", starter).stderr for x in [*expected, "Unknown netting_set"])
+
+
+@pytest.mark.parametrize(
+    "last", ["End of report", ",,,,,,10000000", "Total,BANK,,,,,10000000,,,,,EUR"]
+)
+def test_a_footer_is_skipped(file, last):
+    text = pd.DataFrame([swap("A", currency="EUR")]).to_csv(index=False) + last
+    assert list(mc.read_book(file(text), SETS)["BANK"].trades) == ["A"]
 
 
 def test_data_above_the_header_warns(file):

@@ -77,6 +77,9 @@ def trades(file):
         ("fixed_rate", "", "0.75", '@"%"', 0.0075),  # 0.75%
         ("notional", "", 25, '0.0"m"', 25e6),  # 25.0m
         ("notional", "", 25e6, '#,##0.0,,"m"', 25e6),  # 25.0m
+        ("notional", "", 25, '"EUR m "0.0', 25e6),  # EUR m 25.0
+        ("notional", "", 25e3, '#,##0" TEUR"', 25e6),  # 25,000 TEUR
+        ("notional", "", 1.5, '0.0"B"', 1.5e9),  # 1.5B
         ("notional", "", 25e6, "#,##0,", 25e6),  # 25,000
         ("notional", "(mm)", 25e6, "0.0,,", 25e6),  # 25.0
         ("notional", "(mm)", 25, "#,##0.0", 25e6),
@@ -180,13 +183,43 @@ def test_merged_cells_hold_in_each_of_their_rows_and_columns(save):
         book.active.merge_cells(area)
     # LibreOffice can keep a value under merged cells, where no one sees it.
     covered = b"<v>0.02</v></c>", b'<v>0.02</v></c><c r="C5"><v>0.9</v></c>'
-    read = mc.read_book(pd.DataFrame([swap("A")]), save(book, covered))
+    with pytest.warns(UserWarning, match="cell F4 is merged with the cell on its left.*F5"):
+        read = mc.read_book(pd.DataFrame([swap("A")]), save(book, covered))
     csa = mc.CSA(threshold=5e5, minimum_transfer=5e5)
     assert {name: (x.credit.recovery, x.csa) for name, x in read.items()} == {
         "BANK": (0.4, csa),
         "FUND": (0.4, csa),
         "TALL": (0.3, None),
     }
+
+
+def test_merged_titles_totals_and_wide_columns_stand_once(save):
+    head, row = [*HEAD[:7], None, *HEAD[7:]], list(swap("A", fixed_rate=2.6).values())
+    book = workbook(
+        head,
+        [*[None] * 8, "%"],
+        [*row[:7], None, *row[7:]],
+        ["Total", *[None] * 5, 1e7],
+        headless=True,
+    )
+    for area in (*(f"{x}1:{x}2" for x in "ABCDEFJKL"), "G1:H2", "G3:H3", "A4:F4"):
+        book.active.merge_cells(area)
+    assert trades(save(book)) == trades(pd.DataFrame([swap("A")]))
+
+
+def test_a_caption_merged_over_a_matrix_says_which_way_it_lies(save):
+    book = workbook(
+        [None, "Option expiry"], [None, "1Y", "2Y"], ["10Y", "60bp"], ["5Y", "61bp"], headless=True
+    )
+    book.active.merge_cells("B1:C1")
+    book.active.merge_cells("B3:C3")
+    assert list(mc.read_quotes(save(book))) == ["1Y x 10Y", "2Y x 10Y", "1Y x 5Y"]
+
+
+def test_a_netting_set_is_found_whatever_zeros_its_format_adds(save):
+    book = workbook(swap("A", netting_set=12))
+    book.active["B2"].number_format = "00000"
+    assert list(mc.read_book(save(book), SETS.assign(id="12"))["12"].trades) == ["A"]
 
 
 def hide_row(page):
@@ -217,6 +250,7 @@ def formatted(code):
         (hide_column, "column H is hidden"),
         (strike, "cell A3 is struck through"),
         (show_conditionally, "cell H3 may be shown in another unit"),
+        (formatted('0.00%" bp"'), "cell H3 has a format whose unit does not fit its scaling"),
         (formatted(";;;"), "cell H3 has a format that hides its number"),
         (formatted("0.00%;0.00%"), "cell H3 has a format that shows no minus"),
     ],
@@ -256,7 +290,13 @@ def test_formatted_empty_cells_and_vast_ranges_cost_nothing(save):
         b"</sheetData>",
         b'</sheetData><mergeCells><mergeCell ref="M1:XFD1048576"/></mergeCells>',
     )
-    assert list(trades(save(workbook(swap("A")), more_rows(wide + far), merged))) == ["A"]
+    file = save(
+        workbook(swap("A"), [], swap("B")),
+        (b'<row r="4"', wide + b'<row r="9000"'),
+        more_rows(far),
+        merged,
+    )
+    assert list(trades(file)) == ["A", "B"]
 
 
 @pytest.mark.parametrize(
@@ -267,8 +307,9 @@ def test_formatted_empty_cells_and_vast_ranges_cost_nothing(save):
         (b"</cellXfs>", b"<xf/>" * 2**22 + b"</cellXfs>"),
         (b"<worksheet", b'<!DOCTYPE w [<!ENTITY a "aaaa">]><worksheet'),
         more_rows(b'<row r="3"><c r="XFD3"><v>1</v></c></row>'),
+        more_rows(b"".join(b'<row><c r="ALL%d"><v>1</v></c></row>' % n for n in range(3, 40_000))),
     ],
-    ids=["rows", "a string", "styles", "entities", "columns"],
+    ids=["rows", "a string", "styles", "entities", "columns", "sparse"],
 )
 def test_a_workbook_that_expands_is_refused_by_name(save, edit):
     with pytest.raises(mc.InputError, match=r"t\.xlsx (unpacks|is past).* limit"):

@@ -10,7 +10,6 @@ from mcfarm.errors import InputError
 from mcfarm.jobs.problems import located
 from mcfarm.jobs.tables import cells, quantities, units
 from mcfarm.jobs.tables.cells import Cell
-from mcfarm.jobs.tables.column_reader import EMPTY
 from mcfarm.jobs.tables.folder import Folder, Source
 from mcfarm.jobs.tables.header import Layout, Parser
 from mcfarm.jobs.tables.quantities import RATE
@@ -35,6 +34,7 @@ _SYNONYMS = {
     "hazard_rate": "hazard",
     "spread": "cdsspread parspread",
 }
+_WIDEST_QUOTE = 0.002
 _TERMINAL = (
     "ticker ric security name curve curvename pcs pricingsource lastupdate updated change chg"
 )
@@ -114,6 +114,7 @@ def quotes(
     names = ["bid", "ask"] if len(sides) == 2 and not table.column("rate") else ["rate"]
     for column in sides:
         column.skipped, column.quantity = column.name not in names, "rate"
+        column.unit = column.unit or max(side.unit for side in sides)
     _join_tenors(table)
     rows, found = list(table.rows(["tenor", *names])), []
     for row in rows:
@@ -121,6 +122,8 @@ def quotes(
             raise UnreadError(folder)
         with located(row.place):
             tenor, *rates = row.require("tenor", *names)
+            if 0 in rates and max(map(abs, rates)) > _WIDEST_QUOTE:
+                raise InputError("One of bid and ask is 0, so it is missing. Give both, or a rate.")
         instrument = row.cells.get("instrument") or usual_instrument(tenor, index, as_of)
         found.append((instrument, tenor, sum(rates) / len(rates)))
     return found
@@ -188,7 +191,9 @@ def _used(table: Table, choices: Collection[str]) -> str:
     """Return the one of some columns that is filled. If several are, the job has to choose."""
     columns = [x for x in map(table.column, choices) if x]
     used = [
-        x for x in columns if any(cell and cell.lower() not in EMPTY for cell in table.cells(x))
+        x
+        for x in columns
+        if any(cell and cell.lower() not in cells.EMPTY for cell in table.cells(x))
     ]
     if len(used) > 1 or not (used or table.unknown):
         problem = (

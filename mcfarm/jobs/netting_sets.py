@@ -9,7 +9,6 @@ from mcfarm.errors import InputError
 from mcfarm.jobs import curve_tables
 from mcfarm.jobs.tables import cells, quantities, skipping
 from mcfarm.jobs.tables.cells import Cell
-from mcfarm.jobs.tables.column_reader import EMPTY
 from mcfarm.jobs.tables.folder import Folder, Source
 from mcfarm.jobs.tables.header import Layout
 from mcfarm.jobs.tables.quantities import Doubted
@@ -30,7 +29,7 @@ class _Threshold(quantities.Amount):
     unlimited: bool = True
 
     def __call__(self, name: str, cell: Cell) -> float | Doubted:
-        return math.nan if cell.lower() in EMPTY else super().__call__(name, cell)
+        return math.nan if cell.lower() in cells.EMPTY else super().__call__(name, cell)
 
 
 LAYOUT = Layout(

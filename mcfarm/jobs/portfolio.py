@@ -134,6 +134,10 @@ def read_trades(
     for row in (row for row in table.rows() if row.cells):
         with folder.problems.noted(row.place):
             identifier, netting_set, _ = row.require("id", "netting_set", "type")
+            if netting_set not in netting_sets and netting_set.isdecimal():
+                # A workbook's format may show 12 as 00012, in only one of the two tables.
+                same = [x for x in netting_sets if x.lstrip("0") == netting_set.lstrip("0")]
+                netting_set = same[0] if len(same) == 1 else netting_set
             if (first := places.setdefault(identifier, row.place)) is not row.place:
                 raise InputError(f"id {identifier!r} is already used in {first}. Rename one.")
             with folder.problems.noted(row.place):

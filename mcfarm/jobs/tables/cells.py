@@ -15,10 +15,11 @@ from mcfarm.jobs.tables.units import CURRENCY, UNIT, UNITS
 
 _NUMBER = re.compile(
     rf"(?P<sign>[+-]?)\s?(?P<before>{CURRENCY})?\s?(?P<late>[+-]?)(?P<digits>[\d.,' ]*\d[.,]?)"
-    rf"(?P<exponent>e[+-]?\d{{1,3}})?(?P<last>-?)\s?(?P<unit>{UNIT})?\s?(?P<after>{CURRENCY})?",
+    rf"(?P<exponent>e[+-]?\d{{1,3}})?(?P<last>-?)\s?(?P<unit>{UNIT}|b)?\s?(?P<after>{CURRENCY})?",
     re.I | re.A,
 )
 _PLAIN = re.compile(r"-?(\d+|0\.\d+|\d+\.(\d\d?|\d{4,}))", re.A)  # with no group of thousands
+_IN_CELLS = UNITS | {"b": "bn"}  # in a title, B could be a leg
 _LONGEST = 80  # of a number or a date, which spares the patterns from long texts
 # The digits under each decimal mark, with thousands in threes or as in India.
 _DIGITS = {
@@ -47,6 +48,7 @@ _MONTHS = {
     )
     for name in names.split()
 }  # fmt: skip
+EMPTY = ("na", "n/a", "null", "-", "\\n")  # what people write for an empty cell
 DAY_ZERO = datetime.date(1899, 12, 30)  # of a spreadsheet's serial numbers
 _SERIAL_YEARS = range(1950, 2151)
 _CENTURY_TURNS = 80  # 79 is 2079, and 80 is 1980
@@ -209,7 +211,7 @@ def _readings(cell: str) -> dict[str, Measure]:
     found = _NUMBER.fullmatch(f"-{cell[1:-1].strip()}" if cell[:1] + cell[-1:] == "()" else cell)
     if not found or len(signs := found["sign"] + found["late"] + found["last"]) > 1:
         return {}
-    unit, exponent = UNITS.get((found["unit"] or "").lower(), ""), found["exponent"] or ""
+    unit, exponent = _IN_CELLS.get((found["unit"] or "").lower(), ""), found["exponent"] or ""
     money = (found["before"] or found["after"] or "").upper()
     digits, readings = found["digits"], {}
     for mark, pattern in _DIGITS.items():

@@ -1,14 +1,15 @@
-"""Parses one column of a table."""
+"""Parses one column of a table, and says what is in doubt about its unit."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from mcfarm.errors import InputError
-from mcfarm.jobs.tables import cells, quantities
+from mcfarm.jobs.tables import cells, quantities, skipping
 from mcfarm.jobs.tables.cells import Style, Unreadable
 from mcfarm.jobs.tables.header import Column
+from mcfarm.jobs.tables.options import Settings
 from mcfarm.jobs.tables.quantities import Doubted, UnitError
 
-EMPTY = ("na", "n/a", "null", "-", "\\n")  # what people write for an empty cell
 ABSENT = object()
 
 
@@ -29,7 +30,7 @@ class ColumnReader:
         """Return a value, the error that stands for it, or ABSENT."""
         plain = type(cell) is str
         if plain and self._is_text:
-            return cell if self._literal or cell.lower() not in EMPTY else ABSENT
+            return cell if self._literal or cell.lower() not in cells.EMPTY else ABSENT
         # The text "1.250" and the number 1.250 are equal as strings, and may be read differently.
         identity = cell if plain else id(cell)
         if identity not in self._known:
@@ -45,7 +46,7 @@ class ColumnReader:
     def _parse(self, cell: str, number: int) -> Any:
         if isinstance(cell, Unreadable):
             return InputError(f"{self.name}: {cell.reason}")
-        if not self._literal and cell.lower() in EMPTY:
+        if not self._literal and cell.lower() in cells.EMPTY:
             return ABSENT
         if self.is_amount and (currency := cells.currency(cell)):
             self.currencies.setdefault(currency, number)
@@ -57,3 +58,25 @@ class ColumnReader:
         if isinstance(value, float) and value and cell[-1].isdigit() and not self._style.unit:
             self.bare = self.bare or (number, str(cell))
         return value
+
+
+def about_units(readers: list[ColumnReader]) -> tuple[str, Settings, bool] | None:
+    """Speak once of columns that share a unit: what to say, its answer, and whether it is fatal."""
+    quantity = readers[0].column.quantity or readers[0].name
+    bare = min((each.bare for each in readers if each.bare), default=None)
+    mixed = f" A unit for the column applies to {bare[1]} in row {bare[0]} too." if bare else ""
+    if refused := sorted((x for each in readers for x in each.refused), key=lambda x: x[0]):
+        unit = "bp" if any(error.unit == "bp" for _, error in refused) else "%"
+        said = f"row {refused[0][0]}: {refused[0][1]}, or put ({unit}) in the header."
+        return said + _likewise(n for n, _ in refused) + mixed, {"units": {quantity: unit}}, True
+    if doubted := [(n, x, each.name) for each in readers for n, x in each.doubted]:
+        number, first, name = min(doubted, key=lambda x: x[0])
+        said = f"row {number}: {name} {first.doubt}{_likewise(x[0] for x in doubted)}"
+        answer = {"units": {quantity: first.unit}} if first.unit else {}
+        return said + mixed * (first.unit == "%"), answer, False
+    return None
+
+
+def _likewise(numbers: Iterable[int]) -> str:
+    others = sorted(set(numbers))[1:]
+    return f" The same goes for {skipping.listed(others)}." if others else ""

@@ -15,7 +15,6 @@ from mcfarm.jobs.tables import sheet
 from mcfarm.jobs.tables.cells import Exact
 from mcfarm.jobs.tables.sheet import Sheet
 
-MOST_CELLS = 30_000_000  # in a Parquet file, where a few bytes can stand for any number
 _FEW_CELLS, _MOST_CELLS_A_BYTE = 2_000_000, 50
 
 
@@ -72,9 +71,9 @@ def of_parquet(data: bytes, name: object) -> Sheet:
 
 
 def _check_unpacked(name: object, cells: int, size: int) -> None:
-    if cells > MOST_CELLS or size > sheet.MOST_BYTES:
+    if cells > sheet.MOST_CELLS or size > sheet.MOST_BYTES:
         raise InputError(
-            f"{name} unpacks past the limit of {MOST_CELLS:,} cells and {sheet.MOST_BYTES:,} "
+            f"{name} unpacks past the limit of {sheet.MOST_CELLS:,} cells and {sheet.MOST_BYTES:,} "
             "bytes. Remove the rows and columns that the job does not need."
         )
 

@@ -10,23 +10,30 @@ from mcfarm.jobs.tables import sheet, skipping, units
 from mcfarm.jobs.tables.column_reader import ColumnReader
 from mcfarm.jobs.tables.header import Column, Layout
 from mcfarm.jobs.tables.options import Settings
+from mcfarm.jobs.tables.quantities import Amount, Rate
 from mcfarm.jobs.tables.sheet import Line, Sheet
 
-_SCALE = re.compile(r"\b(thousands?|millions?|billions?|mm|mn|mio|bn|000s)\b|'000\b", re.I)
-_MOST_NAMED = 6
+_MOST_NAMED, _MOST_TITLES = 6, 100
+_FIGURE = re.compile(r"[\d.,]*[1-9][\d.,]*\s?(%|bps?\b)", re.I)
+_NAMES = {"k": "thousands", "m": "millions", "bn": "billions", "%": "percent"}
 
 
-def of_scale(
+def of_units(
     prose: list[Line], readers: list[ColumnReader | None]
 ) -> Iterator[tuple[str, Settings]]:
-    """Find a title such as "Amounts in millions" over amounts that have no unit."""
-    found = ((number, _SCALE.search(" ".join(row))) for number, row in prose)
-    for number, word in [(number, x[0]) for number, x in found if x][:1]:
-        for reader in (x for x in readers if x and x.is_amount and x.bare):
+    """Find a title such as "Amounts in millions" or "In percent" over numbers that have no unit."""
+    # A title's own figures, as in "shifted by 3%", say nothing of the columns.
+    texts = ((n, _FIGURE.sub("", " ".join(row)[:1000])) for n, row in prose[:_MOST_TITLES])
+    spoken = [(number, unit) for number, text in texts for unit in units.mentions(text)]
+    groups = {x.column.quantity or x.name: x for x in readers if x and x.bare and not x.doubted}
+    for name, reader in groups.items():
+        parser = reader.column.parser
+        taken = parser.units if isinstance(parser, Amount | Rate) and not reader.refused else ()
+        for number, unit in [(number, unit) for number, unit in spoken if unit in taken][:1]:
             yield (
-                f", row {number} speaks of {word}, but {reader.name} has no unit of its own, and "
-                "was read in full.",
-                {"units": {reader.name: units.UNITS[word.lower()]}},
+                f", row {number} speaks of {_NAMES.get(unit, unit)}, but {name} has no unit of its "
+                f"own, and was read {'in full' if reader.is_amount else 'as a decimal'}.",
+                {"units": {name: unit}},
             )
 
 

@@ -95,7 +95,7 @@ class Header:
     """Reads titles by a layout, and by what the job says of them."""
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
-        self._layout = layout
+        self.layout = layout
         self._mapped = {key(title): x for title, x in settings.get("columns", {}).items()}
         self._ignored = {key(title) for title in settings.get("ignore_columns", ())}
         self._remarks = {*_REMARKS.split(), *layout.remarks.split()}
@@ -111,7 +111,7 @@ class Header:
 
     def columns(self, titles: list[str]) -> list[Column]:
         """Return the meaning of each title."""
-        published = self._layout.published(titles)
+        published = self.layout.published(titles)
         columns = [self._column(title, published) for title in titles]
         surest: dict[str, int] = {}
         for column in (column for column in columns if column.read):
@@ -122,7 +122,7 @@ class Header:
 
     def nearest(self, title: str, names: Sequence[str], cutoff: float) -> str | None:
         """Return which of some columns an unknown title most resembles."""
-        spellings = {x: name for x, (name, _) in self._layout.spellings.items() if name in names}
+        spellings = {x: name for x, (name, _) in self.layout.spellings.items() if name in names}
         found = difflib.get_close_matches(key(title[:_LONGEST_TITLE]), spellings, 1, cutoff)
         return spellings[found[0]] if found else None
 
@@ -133,20 +133,21 @@ class Header:
         for _, row in head:
             columns = self.columns(row)
             named = {x.name for x in columns if x.read}
-            known = named & self._layout.parsers.keys()
+            known = named & self.layout.parsers.keys()
             # A matrix's row, 1Y,58,63, would pass for its header but for the period in the corner.
             labelled = any(x.read for x in columns[corner : corner + 1])
             scores.append(0 if labelled and not known else len(named))
         return scores
 
     def _column(self, title: str, published: Mapping[str, str | None]) -> Column:
-        layout, whole = self._layout, key(title)
+        layout, whole = self.layout, key(title)
         if len(title) > _LONGEST_TITLE:
             return Column(title, skipped=whole in self._ignored)
         stem, unit, currency = units.split_title(title)
         if whole in self._mapped or (stem and key(stem) in self._mapped):
             name = self._mapped.get(whole) or self._mapped[key(stem)]
             if name in layout.parsers or (name := layout.across(name) or ""):
+                unit = unit or units.mentioned(title)  # we do not know how its title is built
                 made = Column(title, name, layout.parsers.get(name), unit, currency, rank=_MAPPED)
                 made.unit = made.unit if self._suits(made) else ""  # as the D of "Date D"
                 return made

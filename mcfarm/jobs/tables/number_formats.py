@@ -14,7 +14,8 @@ from decimal import Decimal
 from typing import Self
 
 from mcfarm.jobs.tables.cells import Exact
-from mcfarm.jobs.tables.units import CURRENCY, UNIT
+from mcfarm.jobs.tables.quantities import SCALES, SHARES
+from mcfarm.jobs.tables.units import CURRENCY, UNIT, UNITS, mentioned
 
 _TOKEN = re.compile(r'"[^"]*"?|\\.|[_*].|\[[^\]]*\]|General|E[+-]|.', re.I | re.S)
 _CONDITION = re.compile(r"\[(<=|>=|<>|<|>|=)\s*(-?[\d.]+(?:e[+-]?\d+)?)\]", re.I)
@@ -43,6 +44,11 @@ class Section:
     coloured: bool
     condition: tuple[str, float] | None
 
+    @property
+    def contradictory(self) -> bool:
+        """Whether it scales by another power than its unit's, as 0,"M" does: M may mean 1,000."""
+        return bool(self.power and self.unit and (SHARES | SCALES).get(self.unit) != -self.power)
+
     @classmethod
     def of(cls, tokens: list[str]) -> Self:
         """Read a section's tokens."""
@@ -51,8 +57,10 @@ class Section:
         code = "".join(x if len(x) == 1 else " " for x in tokens).lower()
         commas = re.findall(r"(?<=[0#?]),+(?![,0#?])|(?<=\.),+(?![,0#?])", code)
         before, after = ("".join(map(_literal, x)) for x in (tokens[:first], tokens[last + 1 :]))
-        words = re.sub(CURRENCY, " ", after)
-        unit = re.search(_WORD.format(UNIT), words, re.I) or re.search("(%)", before)
+        found = re.search(_WORD.format(f"{UNIT}|b"), re.sub(CURRENCY, " ", after), re.I)
+        unit = (
+            "bn" if found and found[1].lower() == "b" else UNITS[found[1].lower()] if found else ""
+        )
         currency = re.search(f"({CURRENCY})", f"{before} {after}")
         condition = next(filter(None, map(_CONDITION.fullmatch, tokens)), None)
         return cls(
@@ -62,7 +70,7 @@ class Section:
             power=2 * tokens.count("%") - 3 * len("".join(commas)),
             before=before,
             after=after,
-            unit=unit[1] if unit else "",
+            unit=unit or mentioned(f"{before} {after}"),
             currency=currency[1] if currency else "",
             percent="%" in tokens,
             coloured=any(map(_COLOUR.fullmatch, tokens)),
@@ -89,13 +97,13 @@ class NumberFormat:
     def cell(self, value: float) -> tuple[Exact, str]:
         """Return a number with the unit that is shown, and a caution if it looks like another."""
         section, written = self.section(value), repr(value).removesuffix(".0")
-        if section.unit and section.has_digits:
+        if section.unit and section.has_digits and not section.contradictory:
             made = Exact(f"{Decimal(written).scaleb(section.power):f}{section.unit}")
         elif section.percent:  # so that a header's % is not applied as well
             made = Exact(f"{Decimal(written).scaleb(2):f}%")
         else:
             made = Exact(written)
-            made.power = section.power
+            made.power = 0 if section.contradictory else section.power
         made.currency = section.currency
         if not section.has_digits:
             made.shown = section.before.strip() if section.before.strip(" -") else ""
@@ -107,6 +115,8 @@ class NumberFormat:
         if not section.has_digits:
             blank = value and not section.before.strip()
             return "has a format that hides its number, which was read" if blank else ""
+        if section.contradictory:
+            return "has a format whose unit does not fit its scaling, so the stored number was read"
         signs = f"{section.before[:2]}{section.before[-2:]}{section.after.strip()[-1:]}"
         marked = bool(re.search("[-\u2212\u2013\u25b2\u25b3]", signs)) or "(" in section.before
         if value > 0 and section.before.strip() in ("-", "\u2212"):

@@ -13,6 +13,7 @@ from mcfarm.jobs.tables.cells import DAY_ZERO
 MOST_BYTES = 2**28
 MOST_ROWS = 1_000_000
 MOST_COLUMNS = 1000
+MOST_CELLS = 30_000_000  # in a packed file, where a few bytes can stand for any number
 HEADER_ROWS = 40  # the header is among this many rows
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 
@@ -30,6 +31,9 @@ class Sheet:
     day_zero: datetime.date = DAY_ZERO
     title: str = ""  # of a workbook's sheet, if it was chosen among several
     rivals: list[str] = field(default_factory=list)  # other sheets with much the same columns
+    # The merged cells in each row: their first row, and their first and last column. The value
+    # stands in that first column.
+    merged: dict[int, list[tuple[int, int, int]]] = field(default_factory=dict)
     # What a workbook's author sees differently: a clause, and the (row, column) where it holds.
     # A row of None is a whole column, and a column of None a whole row. Columns count from 0.
     cautions: dict[str, list[tuple[int | None, int | None]]] = field(default_factory=dict)

@@ -9,8 +9,10 @@ from collections.abc import Iterable
 
 from mcfarm.jobs.tables import cells, units
 from mcfarm.jobs.tables.header import Column, Layout
+from mcfarm.jobs.tables.quantities import Amount
 
 _TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|sum|summe)\b.{0,60}|.{1,60} total:?", re.I)
+_PROSE = re.compile(r"\W*[^\W\d]{2,}:?\s+\S")  # such as "End of report", alone in its row
 _MOST_RANGES = 20
 
 
@@ -21,18 +23,23 @@ def reason(row: list[str], titles: list[str], columns: list[Column], layout: Lay
     place = 0 if row[0] else next(n for n, cell in enumerate(row) if cell)
     first = row[place]
     comment = first[0] == "#" and not isinstance(first, cells.Unreadable)
-    if not comment and not _TOTAL.fullmatch(first):
-        return ""
+    if place == 0 and len(row) > 1 and not comment and not _TOTAL.fullmatch(first):
+        return ""  # as for nearly every row
     label = columns[place] if place < len(columns) else Column("")
-    # Under a column of tenors or dates, no data starts like that.
+    # Under a column of tenors or dates, no data starts with # or with a word.
     may_be_data = label.name in layout.names or label.skipped
     if comment:
         marked = first[1:2] in ("", " ") or len(row) == place + 1
         return "a comment" if marked and not (may_be_data and has_figures(row, columns)) else ""
-    others = [(x, cell) for x, cell in zip(columns, row, strict=False) if x.read and cell]
-    others = [(x, cell) for x, cell in others if x is not label]
-    whole = set(layout.required) <= {label.name, *(x.name for x, _ in others)}
-    worded = any(x.parser is cells.text and re.search(r"[^\W\d]", cell) for x, cell in others)
+    filled = [(x, cell) for x, cell in zip(columns, row, strict=False) if x.read and cell]
+    if not _TOTAL.fullmatch(first):
+        if len(row) == place + 1 and len(layout.required) > 1 and _PROSE.match(first):
+            return "a caption"
+        sums = filled and all(isinstance(x.parser, Amount) for x, _ in filled)
+        return "a total" if sums and len(row) <= len(columns) else ""
+    whole = set(layout.required) <= {label.name, *(x.name for x, _ in filled)}
+    terms = (cell for x, cell in filled if x.parser is cells.text and x.name not in layout.names)
+    worded = any(re.search(r"[^\W\d]", x) and not re.fullmatch(units.CURRENCY, x) for x in terms)
     return "" if may_be_data and (whole or worded) else "a total"
 
 
@@ -40,14 +47,21 @@ def has_figures(row: list[str], columns: list[Column]) -> bool:
     """Tell whether a row has numbers and dates where they belong, as prose with commas has not."""
     pairs = zip(columns, row, strict=False)
     typed = [cell for x, cell in pairs if x.read and cell and x.parser is not cells.text]
-    return bool(typed) and 2 * sum(map(cells.is_figure, typed)) >= len(typed)
+    figures = [cells.is_figure(cell) for cell in typed if cell.lower() not in cells.EMPTY]
+    return sum(figures) >= (1 if len(figures) <= 2 else 2)
 
 
 def is_units(row: list[str]) -> bool:
     """Tell a row of units under the header. Every row of data has a digit."""
-    if all(not cell or not units.split_title(cell[:80]).stem for cell in row):
+    if all(
+        not cell or not units.split_title(cell[:80]).stem or _is_unit_note(cell) for cell in row
+    ):
         return not all(cell.isdigit() for cell in row if cell)
     return not any(map(str.isdigit, "".join(row))) and (not row[0] or row[0][0] in "([%")
+
+
+def _is_unit_note(cell: str) -> bool:
+    return bool(units.mentioned(cell[:80])) and not re.search("[1-9]", cell) and len(cell) < 20
 
 
 def listed(numbers: Iterable[int], most: int | None = _MOST_RANGES) -> str:

@@ -7,14 +7,15 @@ from typing import Any
 from mcfarm import checks, notices
 from mcfarm.errors import InputError
 from mcfarm.jobs.problems import Findings
-from mcfarm.jobs.tables import cells, doubts, options, sheet, skipping, units
+from mcfarm.jobs.tables import cells, doubts, merges, options, questions, sheet, skipping, units
 from mcfarm.jobs.tables.cells import Style
-from mcfarm.jobs.tables.column_reader import ABSENT, ColumnReader
-from mcfarm.jobs.tables.header import Column, Header, Layout, key
+from mcfarm.jobs.tables.column_reader import ABSENT, ColumnReader, about_units
+from mcfarm.jobs.tables.header import Column, Header, Layout
 from mcfarm.jobs.tables.options import Settings
 from mcfarm.jobs.tables.quantities import UnitError
 from mcfarm.jobs.tables.sheet import Sheet
 
+_GAPS = (".", "..", "nd", "nan", "#n/a", "#n/a n/a", "n.a.")
 _MOST_PROBLEMS = 1000  # in one table. Past that, the mend is not cell by cell.
 
 
@@ -46,6 +47,7 @@ class Table:
         settings: The job's options for it.
         columns: The meaning of each title.
         corner: The first column that holds anything.
+        above: The rows above the header.
         body: The rows of data.
         date_order: The order of day and month, if neither the job nor the cells settle it.
     """
@@ -69,12 +71,14 @@ class Table:
         if not found.rows:
             raise InputError(f"{name} is empty. Its first row must name its columns.")
         at = self._header.find(found.rows[: sheet.HEADER_ROWS])
-        self._above, (self.line, titles) = found.rows[:at], found.rows[at]
+        self.above, (self.line, titles) = found.rows[:at], found.rows[at]
         sheet.check_size(name, len(found.rows) - at - 1, len(titles))
+        merges.collapse(found, at)
         self.columns = self._header.columns(titles)
-        self._skipped["above the header"] = [number for number, _ in self._above]
-        self.body = found.rows[at + 1 :]
+        self._skipped["above the header"] = [number for number, _ in self.above]
+        self.body = [line for line in found.rows[at + 1 :] if line[1]]
         self.skip(lambda row: skipping.reason(row, titles, self.columns, layout))
+        merges.spread_across(found, self.body, self.columns)
         if self.body and skipping.is_units(self.body[0][1]):
             self._take_units(*self.body.pop(0))
         used = (x for n, x in enumerate(self.columns) if x.title or x.unit or any(self._cells(n)))
@@ -112,6 +116,13 @@ class Table:
             else:
                 kept.append(line)
         self.body = kept
+
+    def clear_gaps(self, column: Column) -> None:
+        """Empty the cells in which publishers and terminals say that they have no number."""
+        place = self.place_of(column)
+        for _, row in self.body:
+            if place < len(row) and row[place].lower() in _GAPS:
+                row[place] = ""
 
     def note_skipped(self, number: int, reason: str) -> None:
         """Note a row that gives nothing, for `mcfarm check` to list."""
@@ -170,50 +181,19 @@ class Table:
         self.note_skipped(number, "the columns' units")
         for column, cell in zip(self.columns, row, strict=False):
             _, unit, currency = units.split_title(cell[:80])
+            unit = unit or units.mentioned(cell[:80])
             if column.parser is None or hasattr(column.parser, "units"):
                 column.unit, column.currency = column.unit or unit, column.currency or currency
 
     def _check_header(self, required: Sequence[str]) -> None:
-        at, first = f"row {self.line}:", self.columns[0]
+        first = self.columns[0]
         if first.untitled and not first.name and all(map(str.isdigit, self.cells(first))):
             first.skipped = True  # it only numbers the rows, as pandas and R write one
-        names: dict[str, Column] = {}
-        for column in (column for column in self.columns if column.read):
-            if (other := names.setdefault(column.name, column)) is not column:
-                twins = key(other.title) == key(column.title)
-                self.ask(
-                    f"{at} The column {column.name!r} appears twice, as {other.label} and "
-                    f"{column.label}. Keep one.",
-                    **({} if twins else {"ignore_columns": [str(column.title)]}),
-                )
-                column.skipped = True
-        lacking, unknown = [x for x in required if x not in names], self.unknown
-        for column in list(unknown):
-            absent = [x for x in self._layout.parsers if not self.column(x)]
-            name = self._header.nearest(column.title, lacking, 0.6)
-            if len(lacking) == len(unknown) == 1:
-                name = lacking[0]
-            if name := name or self._header.nearest(column.title, absent, 0.85):
-                self.ask(
-                    f"{at} Unknown column {column.label}. Did you mean {name!r}?",
-                    columns={str(column.title): name},
-                )
-                column.name, column.parser = name, self._layout.parsers[name]
-                lacking = [x for x in lacking if x != name]
-                unknown = [x for x in unknown if x is not column]
-        if unknown:
-            listed = ", ".join(x.label for x in unknown)
-            self.ask(
-                f"{at} Unknown column{'s' * (len(unknown) > 1)} {listed}. A column is skipped only "
-                "on your word, since it may hold a term that mcfarm does not support. If it holds "
-                f"one of ours, map it under columns: they are {', '.join(self._layout.parsers)}.",
-                ignore_columns=[str(x.title) for x in unknown],
-            )
-        if lacking and self.body:
-            self.ask(
-                f"{at} {' and '.join(lacking)} {'are' if lacking[1:] else 'is'} missing. Add a "
-                f'column, or map one of yours as in columns = {{ "Your name" = "{lacking[0]}" }}.'
-            )
+        repeats = list(questions.of_repeats(self.columns))
+        needed = required if self.body else ()
+        others = questions.of_unknown(self._header, self.columns, self.unknown, needed)
+        for question, settings in (*repeats, *others):
+            self.ask(f"row {self.line}: {question}", **settings)
 
     def _readers(self) -> list[ColumnReader | None]:
         """Settle how each column writes its numbers and dates, from all the table's cells."""
@@ -237,7 +217,7 @@ class Table:
             mark = self.settings.get("decimal") or _only(
                 marks.get(n) or anywhere or {self._sheet.decimal}
             )
-            unit = column.unit or stated.get(column.quantity or column.name, "")
+            unit = column.unit or stated.get(column.name) or stated.get(column.quantity, "")
             if column.read and unit and unit not in getattr(column.parser, "units", ()):
                 raise InputError(
                     f"{self.name}: {column.name} cannot be in {unit}. Correct its unit."
@@ -277,30 +257,17 @@ class Table:
             for currency, number in reader.currencies.items():
                 place = f"{self.name}, row {number or self.line}: {reader.name}"
                 self._findings.currencies.setdefault(currency, place)
-        for quantity, group in groups.items():
-            bare = min((each.bare for each in group if each.bare), default=None)
-            mixed = (
-                f" A unit for the column applies to {bare[1]} in row {bare[0]} too." if bare else ""
-            )
-            if refused := sorted((x for each in group for x in each.refused), key=lambda x: x[0]):
-                unit = "bp" if any(error.unit == "bp" for _, error in refused) else "%"
-                self.ask(
-                    f"row {refused[0][0]}: {refused[0][1]}, or put ({unit}) in the header."
-                    + _likewise(refused)
-                    + mixed,
-                    units={quantity: unit},
-                )
-            elif doubted := [(n, x, each) for each in group for n, x in each.doubted]:
-                number, first, reader = min(doubted, key=lambda x: x[0])
-                doubt = f", row {number}: {reader.name} {first.doubt}{_likewise(doubted)}"
-                doubt += mixed if first.unit == "%" else ""
-                self.warn(doubt, **({"units": {quantity: first.unit}} if first.unit else {}))
+        for said, settings, fatal in filter(None, map(about_units, groups.values())):
+            if fatal:
+                self.ask(said, **settings)
+            else:
+                self.warn(f", {said}", **settings)
         comments = set(self._skipped.get("a comment", ()))
-        prose = [*self._above, *(line for line in self._sheet.rows if line[0] in comments)]
-        for doubt, settings in doubts.of_scale(prose, readers):
+        prose = [*self.above, *(line for line in self._sheet.rows if line[0] in comments)]
+        for doubt, settings in doubts.of_units(prose, readers):
             self.warn(doubt, **settings)
         for doubt in (
-            *doubts.of_rows(self._above, self.body, self.columns, self._layout),
+            *doubts.of_rows(self.above, self.body, self.columns, self._layout),
             *doubts.of_workbook(self._sheet, self.body, self.columns),
         ):
             self.warn(doubt)
@@ -314,11 +281,6 @@ class Table:
             notes.append(f"{self.name}, column{'s' * (len(titles) > 1)} {', '.join(titles)}")
         for title in self._sheet.rivals:
             notes.append(f"{self.name}: the sheet {title!r}, which has much the same columns")
-
-
-def _likewise(cases: Sequence[tuple[Any, ...]]) -> str:
-    others = sorted({case[0] for case in cases})[1:]
-    return f" The same goes for {skipping.listed(others)}." if others else ""
 
 
 def _only(choices: set[Any]) -> Any:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 _SPELLINGS = {
     "decimal": "decimal|decimals",
-    "%": "%|percent|per cent|pct",
-    "bp": "bp|bps|basis points|basis point",
+    "%": "%|\uff05|percent|per cent|pct",
+    "bp": "bp|bps|b.p.|basis points|basis point",
     "k": "k|thousand|thousands|tsd|tsd.|000|000s|'000|'000s",
     "m": "m",  # millions in an amount, and months in a period
-    "millions": "mm|mn|mln|mio|mio.|mil|million|millions",
+    "millions": "mm|mn|mln|mio|mio.|mil|mill|mill.|million|millions",
     "bn": "bn|bln|mrd|mrd.|billion|billions",
     "years": "y|yr|yrs|year|years",
     "months": "mo|mos|mth|mths|month|months",
@@ -44,6 +44,19 @@ _PREFIXED = re.compile(rf"(?<![^\W_])([kKTmM])({CURRENCY})(?![^\W_])")
 _AROUND = " \t\r\n_,()[]\uff08\uff09"
 
 
+# A share or a scale anywhere in a text. A lone letter counts only beside a currency, as in EUR m.
+_WORDS = "|".join(
+    re.escape(word)
+    for word, unit in UNITS.items()
+    if unit in ("%", "bp", "k", "millions", "bn") and word not in ("k", "000")
+)
+_MENTION = re.compile(
+    rf"([%\uff05])|(?:{CURRENCY})\s?([km]|mm|bn)\b|\b([kmt])\s?(?:{CURRENCY})(?![^\W_])"
+    rf"|(?<![\w,.])({_WORDS})(?![^\W_])",
+    re.I,
+)
+
+
 class Titled(NamedTuple):
     """A title such as "Notional (EUR m)", taken apart."""
 
@@ -61,6 +74,18 @@ def split_title(title: str) -> Titled:
         currency = currency or (found["currency"] or found["alone"] or "").upper()
         stem = stem[: found.start()].rstrip(_AROUND)
     return Titled(stem.lstrip(_AROUND), unit, currency)
+
+
+def mentions(text: str) -> list[str]:
+    """Return the shares and scales that a text speaks of, such as "Amounts in EUR m"."""
+    words = (next(filter(None, found.groups())).lower() for found in _MENTION.finditer(text))
+    return [UNITS["k" if word == "t" else word] for word in words]
+
+
+def mentioned(text: str) -> str:
+    """Return the one share or scale that a text speaks of; nothing if there is none, or several."""
+    found = set(mentions(text))
+    return found.pop() if len(found) == 1 else ""
 
 
 def may_mean(written: str, currency: str) -> bool:

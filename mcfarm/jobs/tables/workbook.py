@@ -83,7 +83,7 @@ class Workbook:
             while chunk := file.read(_CHUNK):
                 if b"<!ENTITY" in (tail + chunk).replace(b"\0", b""):
                     raise self._expands()
-                parser.feed(chunk)
+                parser.feed(_without_empty_rows(chunk))
                 yield from (element for _, element in parser.read_events())  # type: ignore[misc]
                 tail = chunk[-32:]
         parser.close()
@@ -160,6 +160,13 @@ class Workbook:
             number_formats.parsed(_attributes(each, "numFmt").get("formatCode", ""))
             for each in root.iterfind("{*}dxfs/{*}dxf")
         ]
+
+
+def _without_empty_rows(chunk: bytes) -> bytes:
+    """Drop numbered rows that hold only formats. Some sheets have a million of them."""
+    first, last = chunk.find(b'<row r="'), chunk.rfind(b'<row r="')
+    empty = first < last and not any(mark in chunk for mark in (b"<v", b"<f", b"<is"))
+    return chunk[:first] + chunk[last:] if empty else chunk
 
 
 def text_of(element: Element) -> str:

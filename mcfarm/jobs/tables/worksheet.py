@@ -22,7 +22,10 @@ from mcfarm.jobs.tables.cells import Exact, Unreadable
 from mcfarm.jobs.tables.sheet import Line, Score, Sheet
 from mcfarm.jobs.tables.workbook import Workbook, is_on
 
-_RECALCULATE = "Open the workbook in a spreadsheet, recalculate all of it, and save it"
+_RECALCULATE = (
+    "Open the workbook in a spreadsheet, recalculate all of it (Ctrl+Alt+F9 in Excel, "
+    "Ctrl+Shift+F9 in LibreOffice), and save it"
+)
 _HIDDEN = "is hidden, but was read. Delete what the job should not have"
 _STRUCK = "is struck through, but was read. Delete what the job should not have"
 _OLD = f"is a formula whose stored result was read, and may be out of date. {_RECALCULATE}"
@@ -56,6 +59,7 @@ class _Reader:
     def __init__(self, book: Workbook, title: str) -> None:
         self._book, self._part = book, book.parts[title]
         self._sheet = Sheet([], day_zero=book.day_zero)
+        self._cells = 0  # up to the last that is filled in each row
         self._merged: list[Area] = []
         self._conditional: list[Area] = []
         self._arrays: list[Area] = []  # whose later cells hold results, but no formula
@@ -121,8 +125,14 @@ class _Reader:
             if len(cell) and (value := self._value(cell, number, column, space)):
                 if column >= len(row):
                     sheet.check_size(self._book.name, 0, column + 1)
+                    self._cells += column + 1 - len(row)
                     row += [""] * (column + 1 - len(row))
                 row[column] = value
+        if self._cells > sheet.MOST_CELLS:
+            raise InputError(
+                f"{self._book.name} unpacks past the limit of {sheet.MOST_CELLS:,} cells. Remove "
+                "the rows and columns that the job does not need."
+            )
         if row and (is_on(element.get("hidden")) or element.get("ht") == "0"):
             self._caution(_HIDDEN, number, None)
         return row
@@ -189,15 +199,16 @@ class _Reader:
         return self._sheet.rows[first:last]
 
     def _spread(self, area: Area) -> None:
-        """Give merged cells their corner's value, also where they hide another."""
+        """Give each row of merged cells their corner's value, and clear any that they hide."""
         top, _, left, right = area
         lines, right = self._within(area), min(right, self._width - 1)
         corner = lines[0][1][left : left + 1] if lines and lines[0][0] == top else []
         for number, row in lines if left <= right else ():
             row += [""] * (right + 1 - len(row))
-            row[left : right + 1] = (corner or [""]) * (right + 1 - left)
-            if not any(row[:left]) and not any(row[right + 1 :]):  # a title, which stands once
-                row[left + (number == top) :] = []
+            row[left : right + 1] = [""] * (right + 1 - left)
+            if corner and (number == top or any(row)):  # if not, it only makes a row taller
+                row[left] = corner[0]
+                self._sheet.merged.setdefault(number, []).append((top, left, area[3]))
 
 
 def _area(reference: str) -> Area:

@@ -1,0 +1,136 @@
+"""What publishers mean by their downloads of fixings, beyond what the files say.
+
+The ECB, the New York Fed, the Bank of England and FRED all publish in percent, and name each series
+by a code. Their downloads may hold volumes, percentiles and averages too, which are skipped.
+"""
+
+import itertools
+import re
+from contextlib import suppress
+
+from mcfarm import checks
+from mcfarm.errors import InputError
+from mcfarm.jobs.tables import cells
+from mcfarm.jobs.tables.header import Column, key
+from mcfarm.jobs.tables.table import Table
+from mcfarm.market.market import Market
+
+_SERIES = {
+    "EST.B.EU000A2X2A25.WT": "ESTR",  # the ECB's
+    "ECBESTRVOLWGTTRMDMNRT": "ESTR",  # FRED's
+    "IUDSOIA": "SONIA",  # the Bank of England's, and FRED's
+}
+_DECIMALS = {"SOFR": 2, "ESTR": 3, "SONIA": 4}  # to which each is published, in percent
+# Any series of the ECB's or the Bank's, at the end of a title.
+_CODE = re.compile(r"\b([A-Z]{2,4}\.[A-Z]\.[\w.]+|IU[A-Z][A-Z\d]{4})\)?$")
+_AVERAGES = re.compile(r"\b[A-Z]{2,4}\.[MQA]\.|\bIU[MQA][A-Z\d]{4}\b")  # by month, quarter or year
+# The columns of the downloads that have a row for each series and day.
+_NEW_YORK_FED = {"effectivedate": "date", "ratetype": "index", "rate": "rate"}
+_SDMX = {"timeperiod": "date", "key": "index", "obsvalue": "rate"}
+
+
+def index_in(market: Market, title: str) -> str | None:
+    """Return the index that a name or a publisher's title means, if any."""
+    code = _CODE.search(title)
+    return market.index_name(title) or _SERIES.get(code[1] if code else title)
+
+
+def columns_of(titles: list[str]) -> dict[str, str | None]:
+    """Return the meaning of each title of a download that has a row for each series and day."""
+    keys = {key(title) for title in titles}
+    if _is_new_york_fed(titles) or keys >= {"timeperiod", "obsvalue"}:
+        columns = _NEW_YORK_FED if _is_new_york_fed(titles) else _SDMX
+        return {title: columns.get(key(title)) for title in titles}
+    return {}
+
+
+def recognised(table: Table, market: Market) -> bool:
+    """Tell whether a table is a download. If so, skip its other series, and refuse averages."""
+    titles, labels = [column.title for column in table.columns], table.column("index")
+    names = set(table.cells(labels)) - {""} if labels else set()
+    series = [x for x in (*(x.title for x in table.columns if not x.skipped), *names) if x]
+    coded = [x for x in series if (_CODE.search(x) or x in _SERIES) and not market.index_name(x)]
+    fred = _is_fred(titles, "observation_date")
+    if not (coded or fred or _is_new_york_fed(titles)):
+        return False
+    if (coded and all(map(_AVERAGES.search, coded))) or (fred and _has_gaps_only(table)):
+        raise InputError(
+            f"{table.name} holds averages over a week or more of {checks.brief(str(series[-1]))}, "
+            "and coupons need each day's fixing. Download a daily series."
+        )
+    table.date_order = "dmy" if any("IU" in x for x in coded) else "mdy" if not coded else None
+    for column in table.unknown if table.across or table.column("rate") else ():
+        column.skipped = True
+    if labels:
+        _skip_other_series(table, labels, market, names)
+    return True
+
+
+def settle_unit(table: Table, values: list[Column], is_download: bool) -> None:
+    """Take a download to be in percent, and ask about a table that only looks like one."""
+    stated = table.settings.get("units", {})
+    bare = [
+        x for x in values if not (x.unit or "rate" in stated or any(map(_has_unit, table.cells(x))))
+    ]
+    at = f"row {table.line}:"
+    if is_download and any(_is_converted(table, column) for column in bare):
+        doubt = "Its publisher gives percent, but these have the size and digits of decimals."
+        table.ask(f"{at} {doubt} Check that they are.", units={"rate": "decimal"})
+    elif is_download:
+        for column in bare:
+            column.unit = "%"
+    elif (
+        bare
+        and _is_fred([column.title for column in table.columns], "DATE")
+        and table.column("SOFR")
+    ):
+        doubt = "FRED's older downloads look like this, and are in percent, but nothing says so."
+        converted = any(_is_converted(table, column) for column in bare)
+        if not converted:
+            table.ask(f"{at} {doubt}", units={"rate": "%"})
+
+
+def _is_new_york_fed(titles: list[str]) -> bool:
+    rates = [title for title in titles if key(title) == "rate" and "%" in title]
+    return bool(rates) and {key(title) for title in titles} >= _NEW_YORK_FED.keys()
+
+
+def _is_fred(titles: list[str], date: str) -> bool:
+    return titles[0] == date and all(re.fullmatch(r"[A-Z][A-Z\d_]+", x) for x in titles[1:])
+
+
+def _has_unit(cell: str) -> bool:
+    return cell.lower().endswith(("%", "bp", "bps"))
+
+
+def _is_converted(table: Table, column: Column) -> bool:
+    """Tell whether someone has divided a download by 100."""
+    written = [cell for cell in table.cells(column) if cell]
+    small = [re.fullmatch(r"-?0[.,](0\d*?)0*", cell) for cell in written]
+    most = _DECIMALS.get(column.name, max(_DECIMALS.values()))
+    return all(small) and any(x and len(x[1]) > most for x in small)
+
+
+def _has_gaps_only(table: Table) -> bool:
+    """Tell whether no two of three or more dates are in the same week. FRED averages those."""
+    days = []
+    for cell in itertools.islice(table.cells(table.columns[0]), 20):
+        with suppress(InputError):
+            days.append(cells.date("", cells.Cell(cell)))
+    steps = {abs((late - early).days) for early, late in itertools.pairwise(days)}
+    return len(days) > 2 and (steps == {7} or all(day.day == 1 for day in days))
+
+
+def _skip_other_series(table: Table, labels: Column, market: Market, names: set[str]) -> None:
+    others, place = {x for x in names if not index_in(market, x)}, table.place_of(labels)
+    if len(names) == 1:
+        labels.skipped = bool(others)  # the job then has to say what its one series is
+    elif names and others == names:
+        raise InputError(
+            f"{table.name} holds {', '.join(sorted(names))}, and none is an index of the job's. "
+            "Define the one that you need under [market.indices], by that name."
+        )
+    elif others:
+        table.skip(
+            lambda row: f"the series {row[place]}" if others & {*row[place : place + 1]} else ""
+        )
