@@ -124,11 +124,13 @@ def test_downloads_of_fixings_are_read_unedited_even_where_rates_are_low(file, s
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("DATE,SOFR\n2021-01-04,0.05\n", r"FRED's older.*units=\{'rate': '%'\}"),
+        ("DATE,SOFR\n2021-01-04,0.05\n", r"are in percent.*units=\{'rate': '%'\}"),
         ("DATE,SOFR,EFFR\n2021-01-04,0.08,0.09\n", r"units=\{'rate': '%'\}, ignore_columns"),
         ("observation_date,SOFR\n2026-01-02,0.0365\n", "digits of decimals.*'decimal'"),
         ("observation_date,SOFR\n2025-10-01,4.2\n2025-11-01,4\n2025-12-01,3.8\n", "averages"),
         ("Effective Date,Rate Type,Rate\n03/04/2025,EURIBOR-6M,0.0211\n", "Unknown column"),
+        ("Date,PX_LAST\n2021-01-04,0.08\n", "units=.*'%'.*index="),
+        ("date,IUDSOIA,ESTR\n2021-01-04,0.05,0.01\n", "are in percent"),
         ("observation_date,SOFRINDEX\n2026-01-02,1.2\n", "which index 'SOFRINDEX'"),
         ("date,SOFR Index\n2026-01-02,0.012\n", "which index 'SOFR Index'"),
         ("DATE,Euribor 6-month (FM.M.U2.EUR.RT.MM.EURIBOR6MD_.HSTA)\n2026-01-31,2.1\n", "averages"),
@@ -148,6 +150,8 @@ def test_a_series_that_may_be_another_is_not_guessed(file, content, message):
 def test_a_table_of_ones_own_is_no_download_for_a_title_that_it_shares(file):
     table = file("index,date,rate,observation_date\nESTR,2026-01-02,0.0211,2026-01-05\n")
     assert mc.read_fixings(table) == {"ESTR": {DAYS[0]: 0.0211}}
+    low = file("DATE,SERIES,VALUE\n02 Jan 2026,IUDSOIA,0.0495\n")
+    assert mc.read_fixings(low) == {"SONIA": {DAYS[0]: 0.000495}}
     assert mc.read_fixings(file("DATE,SOFR\n2026-01-02,0.0365\n")) == {"SOFR": {DAYS[0]: 0.0365}}
 
 
@@ -264,6 +268,13 @@ def test_a_setting_that_no_table_takes_is_refused(starter, lines, message):
     assert re.search(message, refusal(starter))
 
 
+def test_ignoring_a_title_spares_one_that_differs_by_a_sign():
+    row = swap("A", spread=0.001) | {"Spread %": 0.1}
+    with pytest.raises(mc.InputError, match=r"appears twice.*ignore_columns=\['Spread %'\]"):
+        trades(row)
+    assert trades(row, ignore_columns=["Spread %"])["A"].spread == 0.001
+
+
 def test_an_export_with_its_own_titles_and_extra_columns():
     titles = {"id": "Trade ID", "netting_set": "Counterparty", "type": "Product", "side": "Pay/Rec"}
     titles |= {"start": "Effective Date", "end": "Termination Date", "index": "Floating Index"}
@@ -375,6 +386,8 @@ def test_the_unit_nearest_to_a_number_counts(hundredths, in_cell, in_header):
 def test_doubts_in_the_other_tables():
     with pytest.warns(UserWarning, match="hazard_rate is 0.8 with no unit"):
         assert netting_set(hazard_rate=0.8).credit.hazard_rate == 0.8
+    with pytest.warns(UserWarning, match="recovery is 0.4 in a column of percentages"):
+        mc.read_book(pd.DataFrame([swap("A")]), SETS.rename(columns={"recovery": "recovery (%)"}))
     with pytest.warns(UserWarning, match="zero_rate is 0.2 with no unit"):
         mc.read_curve(pd.DataFrame({"tenor": ["1Y"], "zero_rate": [0.2]}))
     with pytest.warns(UserWarning, match="normal_vol is 0.15 with no unit"):

@@ -20,10 +20,11 @@ _SERIES = {
     "ECBESTRVOLWGTTRMDMNRT": "ESTR",  # FRED's
     "IUDSOIA": "SONIA",  # the Bank of England's, and FRED's
 }
-_DECIMALS = {"SOFR": 2, "ESTR": 3, "SONIA": 4}  # to which each is published, in percent
+_DECIMALS = {"SOFR": 2, "ESTR": 3, "SONIA": 4}  # to which each is published; 3 for the rest
 # Any series of the ECB's or the Bank's, at the end of a title.
 _CODE = re.compile(r"\b([A-Z]{2,4}\.[A-Z]\.[\w.]+|IU[A-Z][A-Z\d]{4})\)?$")
 _AVERAGES = re.compile(r"\b[A-Z]{2,4}\.[MQA]\.|\bIU[MQA][A-Z\d]{4}\b")  # by month, quarter or year
+_TERMINAL = re.compile(r"^PX_LAST$|[A-Z\d] Index$")
 # The columns of the downloads that have a row for each series and day.
 _NEW_YORK_FED = {"effectivedate": "date", "ratetype": "index", "rate": "rate"}
 _SDMX = {"timeperiod": "date", "key": "index", "obsvalue": "rate"}
@@ -51,7 +52,9 @@ def recognised(table: Table, market: Market) -> bool:
     series = [x for x in (*(x.title for x in table.columns if not x.skipped), *names) if x]
     coded = [x for x in series if (_CODE.search(x) or x in _SERIES) and not market.index_name(x)]
     fred = _is_fred(titles, "observation_date")
-    if not (coded or fred or _is_new_york_fed(titles)):
+    # Someone who has joined a download to other series may have converted it too.
+    pure = coded and not any(map(market.index_name, series))
+    if not (pure or fred or _is_new_york_fed(titles)):
         return False
     if (coded and all(map(_AVERAGES.search, coded))) or (fred and _has_gaps_only(table)):
         raise InputError(
@@ -79,15 +82,16 @@ def settle_unit(table: Table, values: list[Column], is_download: bool) -> None:
     elif is_download:
         for column in bare:
             column.unit = "%"
-    elif (
-        bare
-        and _is_fred([column.title for column in table.columns], "DATE")
-        and table.column("SOFR")
-    ):
-        doubt = "FRED's older downloads look like this, and are in percent, but nothing says so."
-        converted = any(_is_converted(table, column) for column in bare)
-        if not converted:
-            table.ask(f"{at} {doubt}", units={"rate": "%"})
+    elif bare and _may_be_in_percent(table) and not any(_is_converted(table, x) for x in bare):
+        doubt = "Downloads that look like this are in percent, but nothing here says so."
+        table.ask(f"{at} {doubt}", units={"rate": "%"})
+
+
+def _may_be_in_percent(table: Table) -> bool:
+    """Tell FRED's older layout, a terminal's, and a publisher's series among others."""
+    titles = [column.title for column in table.columns]
+    marks = (x for x in titles if _CODE.search(x) or x in _SERIES or _TERMINAL.search(x))
+    return any(marks) or (_is_fred(titles, "DATE") and "SOFR" in titles)
 
 
 def _is_new_york_fed(titles: list[str]) -> bool:
@@ -107,7 +111,9 @@ def _is_converted(table: Table, column: Column) -> bool:
     """Tell whether someone has divided a download by 100."""
     written = [cell for cell in table.cells(column) if cell]
     small = [re.fullmatch(r"-?0[.,](0\d*?)0*", cell) for cell in written]
-    most = _DECIMALS.get(column.name, max(_DECIMALS.values()))
+    labels = table.column("index")
+    names = {_SERIES.get(x, x) for x in table.cells(labels)} if labels else {column.name}
+    most = max((_DECIMALS.get(name, 3) for name in names), default=3)
     return all(small) and any(x and len(x[1]) > most for x in small)
 
 

@@ -26,6 +26,11 @@ def key(title: str) -> str:
     return re.sub(r"[\W_]", "", title).lower()
 
 
+def spelling(title: str) -> str:
+    """The same, but keeping signs, so that a job can tell "Spread %" from "spread"."""
+    return re.sub(r"[^\w%€£¥$]|_", "", title).lower()
+
+
 @dataclass(frozen=True)
 class Layout:
     """One kind of table. Lists of titles are words, each as `key` would write it.
@@ -96,8 +101,8 @@ class Header:
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self.layout = layout
-        self._mapped = {key(title): x for title, x in settings.get("columns", {}).items()}
-        self._ignored = {key(title) for title in settings.get("ignore_columns", ())}
+        self._mapped = {spelling(title): x for title, x in settings.get("columns", {}).items()}
+        self._ignored = {spelling(title) for title in settings.get("ignore_columns", ())}
         self._remarks = {*_REMARKS.split(), *layout.remarks.split()}
 
     def score(self, head: list[Line]) -> int:
@@ -140,12 +145,14 @@ class Header:
         return scores
 
     def _column(self, title: str, published: Mapping[str, str | None]) -> Column:
-        layout, whole = self.layout, key(title)
+        layout, whole = self.layout, spelling(title)
         if len(title) > _LONGEST_TITLE:
             return Column(title, skipped=whole in self._ignored)
         stem, unit, currency = units.split_title(title)
-        if whole in self._mapped or (stem and key(stem) in self._mapped):
-            name = self._mapped.get(whole) or self._mapped[key(stem)]
+        if whole in self._mapped or (
+            stem and spelling(stem) in self._mapped and whole not in self._ignored
+        ):
+            name = self._mapped.get(whole) or self._mapped[spelling(stem)]
             if name in layout.parsers or (name := layout.across(name) or ""):
                 unit = unit or units.mentioned(title)  # we do not know how its title is built
                 made = Column(title, name, layout.parsers.get(name), unit, currency, rank=_MAPPED)
@@ -158,7 +165,8 @@ class Header:
         # A key has no signs, so a title with one is taken apart, unless it is a name like €STR.
         signed = re.search("[%€£¥$]", title) and not layout.across(title)
         readings = [] if signed else [units.Titled(title, "", "")]
-        for text, its_unit, its_currency in [*readings, (stem, unit, currency)]:
+        readings.insert(0 if "(" in title else 1, units.Titled(stem, unit, currency))
+        for text, its_unit, its_currency in readings:
             name, rank = layout.spellings.get(key(text) + "%" * ("%" in text), ("", _NAMED))
             name = name or (text and layout.across(text)) or ""
             made = Column(title, name, layout.parsers.get(name), its_unit, its_currency, rank=rank)

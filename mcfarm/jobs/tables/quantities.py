@@ -73,6 +73,7 @@ class Rate(Number):
     largest: float = math.nextafter(1, 0)
     basis_points: float = 100
     lowest: float = -math.inf  # from here down it is doubtful too
+    least_in_percent: float = 0.0  # below this, a number under a header's % is doubtful
 
     def __call__(self, name: str, cell: Cell) -> float | Doubted:
         """Read a cell, and refuse or doubt it if it seems to lack its unit."""
@@ -92,6 +93,12 @@ class Rate(Number):
                 f"is {value:g} with no unit, and was read as a decimal: {percent}. If it means "
                 f"{value:g}% ({value / 100:g}), write that. If not, write {percent}.",
                 "%",
+            )
+        if unit == "%" and cell[-1].isdigit() and 0 < value < self.least_in_percent:
+            return Doubted(
+                value,
+                f"is {cell} in a column of percentages, and was read as {percent}. If it is a "
+                "decimal, take the unit out of the header.",
             )
         return value
 
@@ -194,4 +201,4 @@ RATE = Rate(doubtful=0.15, lowest=-0.02)
 SPREAD = Rate(doubtful=0.05, basis_points=5)
 CDS_SPREAD = Rate(doubtful=0.15, basis_points=15)
 HAZARD_RATE = Rate(doubtful=0.25, largest=1, basis_points=25)
-RECOVERY = Rate(doubtful=math.inf, largest=1, basis_points=math.inf)
+RECOVERY = Rate(doubtful=math.inf, largest=1, basis_points=math.inf, least_in_percent=0.01)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from mcfarm.jobs.tables import units
-from mcfarm.jobs.tables.header import Column, Header, key
+from mcfarm.jobs.tables.header import Column, Header, spelling
 from mcfarm.jobs.tables.options import Settings
 
 Question = tuple[str, Settings]
@@ -19,7 +19,7 @@ def of_repeats(columns: list[Column]) -> Iterator[Question]:
                 f"The column {column.name!r} appears twice, as {other.label} and {column.label}. "
                 "Keep one.",
                 {}
-                if key(other.title) == key(column.title)
+                if spelling(other.title) == spelling(column.title)
                 else {"ignore_columns": [str(column.title)]},
             )
 

@@ -100,7 +100,7 @@ class Workbook:
                     raise self._expands()
 
     def _check_unpacked(self, packed: int) -> None:
-        parts = [x for x in self._archive.infolist() if x.filename.endswith((".xml", ".rels"))]
+        parts = self._archive.infolist()
         total = sum(x.file_size for x in parts)
         sizes = [(total, packed), *((x.file_size, x.compress_size) for x in parts)]
         if total > _MOST_UNPACKED or any(x > max(_SMALL, _MOST_EXPANSION * y) for x, y in sizes):
