@@ -71,7 +71,7 @@ def _workbook(file, rows):
 
 def _numbered_rows(count):
     row = "".join(f'<c r="{column}{{0}}"><v>1</v></c>' for column in "ABCDEFGHIJK")
-    return "".join(f'<row r="{n}">{row.format(n)}</row>' for n in range(2, count)).encode()
+    return "".join(f'<row r="{n}">{row.format(n)}</row>' for n in range(2, count + 2)).encode()
 
 
 def _repeated(count):
@@ -79,9 +79,9 @@ def _repeated(count):
 
 
 TOO_LARGE = {
-    "a CSV file of 1,100,000 rows": lambda x: _repeated(1_100_000).to_csv(x, index=False),
+    "a CSV file of 1,000,001 rows": lambda x: _repeated(1_000_001).to_csv(x, index=False),
     "a CSV file of 200 million commas": lambda x: x.write_bytes(b"," * 200_000_000),
-    "a workbook of 1,040,000 rows": lambda x: _workbook(x, _numbered_rows(1_040_000)),
+    "a workbook of 1,000,001 rows": lambda x: _workbook(x, _numbered_rows(1_000_001)),
     "a workbook that unpacks 300 times": lambda x: _workbook(
         x, (b"<row>" + b"<c><v>1</v></c>" * 11 + b"</row>") * 900_000
     ),

@@ -365,10 +365,15 @@ def test_a_text_file_past_the_limits_is_refused(tmp_path, monkeypatch, content):
 
 
 def test_rows_up_to_the_limit_are_read_whatever_lines_they_take(tmp_path, monkeypatch):
-    monkeypatch.setattr(sheet, "MOST_ROWS", 100)
     table = pd.DataFrame([swap(f"T{n}", comment="two\nlines") for n in range(100)])
-    (tmp_path / "t.csv").write_text("A title\n" + table.to_csv(index=False) + ",,\n" * 50)
-    assert len(trades(tmp_path / "t.csv")) == 100
+    (tmp_path / "t.csv").write_text(table.to_csv(index=False) + ",,\n" * 50)
+    table.to_excel(tmp_path / "t.xlsx", index=False, engine="openpyxl")
+    for file in (tmp_path / "t.csv", tmp_path / "t.xlsx"):
+        monkeypatch.setattr(sheet, "MOST_ROWS", 100)
+        assert len(trades(file)) == 100
+        monkeypatch.setattr(sheet, "MOST_ROWS", 99)
+        with pytest.raises(mc.InputError, match="past the limit of 99 rows"):
+            trades(file)
 
 
 def test_reading_stops_once_a_table_is_hopeless():

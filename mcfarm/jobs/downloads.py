@@ -89,7 +89,7 @@ def settle_unit(table: Table, values: list[Column], is_download: bool) -> None:
 
 def _may_be_in_percent(table: Table) -> bool:
     """Tell FRED's older layout, a terminal's, and a publisher's series among others."""
-    titles = [column.title for column in table.columns]
+    titles = [column.title for column in table.columns if not column.skipped]
     marks = (x for x in titles if _CODE.search(x) or x in _SERIES or _TERMINAL.search(x))
     return any(marks) or (_is_fred(titles, "DATE") and "SOFR" in titles)
 

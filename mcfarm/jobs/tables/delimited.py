@@ -69,7 +69,7 @@ def read(data: bytes, name: object, encoding: str | None, score: Score) -> Sheet
     try:
         for line in _filled(records):
             rows.append(line)
-            sheet.check_size(name, len(rows) - sheet.HEADER_ROWS, len(line[1]))
+            sheet.check_size(name, len(rows) - 1, len(line[1]))
     except csv.Error as error:
         raise InputError(f"{name}, row {records.line_num}: {error}. Check its quotes.") from None
     return Sheet(rows, "." if delimiter == "," else None)
@@ -94,10 +94,10 @@ def _check_lines(data: bytes, name: object) -> None:
         if all(data.find(end, start, start + _LONGEST_LINE) < 0 for end in (b"\n", b"\r")):
             sheet.check_size(name, 0, _LONGEST_LINE)
     lines = max(data.count(b"\n"), data.count(b"\r"))
-    if lines <= sheet.MOST_ROWS + sheet.HEADER_ROWS:
+    if lines <= sheet.MOST_ROWS:
         return
     sheet.check_size(name, lines // 4, 0)  # even empty lines take time
-    rows, quoted = -sheet.HEADER_ROWS, 0
+    rows, quoted = -1, 0  # the header is not counted
     for line in io.TextIOWrapper(io.BytesIO(data), "latin-1"):
         rows += not quoted and bool(line.strip(',;\t| "\n\0'))
         quoted ^= line.count('"') % 2  # a line inside quotes goes on with the same row

@@ -72,7 +72,6 @@ class Table:
             raise InputError(f"{name} is empty. Its first row must name its columns.")
         at = self._header.find(found.rows[: sheet.HEADER_ROWS])
         self.above, (self.line, titles) = found.rows[:at], found.rows[at]
-        sheet.check_size(name, len(found.rows) - at - 1, len(titles))
         merges.collapse(found, at)
         self.columns = self._header.columns(titles)
         self._skipped["above the header"] = [number for number, _ in self.above]

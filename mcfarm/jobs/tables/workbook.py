@@ -90,7 +90,7 @@ class Workbook:
 
     def check_rows(self, part: str) -> None:
         """Count a sheet's filled rows in its bytes, which is far quicker than parsing them."""
-        rows, rest = -sheet.HEADER_ROWS, b""
+        rows, rest = -1, b""  # the header is not counted
         with self._archive.open(part) as file:
             while chunk := file.read(16 * _CHUNK):
                 *whole, rest = (rest + chunk).split(b"row>")
