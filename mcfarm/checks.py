@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -134,6 +134,12 @@ def instance(name: str, value: T, kind: Any, wanted: str) -> T:
 def indexed(name: str, place: tuple[Any, ...]) -> str:
     """Name an element of an array, as in volatility[2,0]."""
     return f"{name}[{','.join(map(str, place))}]" if place else name
+
+
+def some(names: Sequence[str], most: int) -> str:
+    """List the first few names in a message, and count the rest."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
 
 
 def brief(value: object) -> str:

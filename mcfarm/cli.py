@@ -77,7 +77,7 @@ def check(job: JobFile, as_json: Json = False, paths: Paths = None) -> None:
         from mcfarm.jobs import estimate
 
         if as_json:
-            console.show_json({"bytes": estimate.sizes(ready), **estimate.findings(ready)})
+            console.show(json.dumps({"bytes": estimate.sizes(ready), **estimate.findings(ready)}))
         else:
             console.show(printable("\n".join(estimate.describe(ready))))
 
@@ -202,7 +202,7 @@ def martingale(
         if as_json:
             rows = json.loads(tests.to_json(orient="records", double_precision=15))
             outcome = {"passed": bool(report.passed), "tests": rows, "warnings": warned}
-            console.show_json(report.attrs | outcome)
+            console.show(json.dumps(report.attrs | outcome))
         else:
             console.show(summary.as_text([summary.martingales(tests, report.attrs)], terminal=True))
         raise typer.Exit(0 if report.passed else 1)

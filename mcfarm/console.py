@@ -1,6 +1,5 @@
 """What the command line prints. A stream that fails never stops a run, or costs its results."""
 
-import json
 import os
 import sys
 from contextlib import suppress
@@ -41,11 +40,6 @@ def show(text: str) -> None:
             raise ClosedPipeError from None
         reason = getattr(error, "strerror", None) or error
         raise SimulationError(f"Cannot write to standard output: {reason}.") from None
-
-
-def show_json(content: object) -> None:
-    """Write one JSON object to standard output, in ASCII."""
-    show(json.dumps(content))
 
 
 def _abandon(stream: TextIO) -> None:

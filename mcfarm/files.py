@@ -30,7 +30,7 @@ def put(file: Path, data: bytes | memoryview, *, new: bool = False) -> None:
         with draft.open("xb") as handle:
             handle.write(data)
             handle.flush()
-            synchronise(handle.fileno())
+            _synchronise(handle.fileno())
         if new:
             try:
                 return os.link(draft, file)
@@ -43,7 +43,7 @@ def put(file: Path, data: bytes | memoryview, *, new: bool = False) -> None:
         draft.unlink(missing_ok=True)
 
 
-def synchronise(descriptor: int) -> None:
+def _synchronise(descriptor: int) -> None:
     """Wait until a file is on the disk, if its file system can tell."""
     try:
         os.fsync(descriptor)

@@ -7,7 +7,7 @@ guess, and usually mean that the curve's long end was left out.
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from mcfarm import notices
+from mcfarm import checks, notices
 from mcfarm.market.curve import Curve, Curves
 from mcfarm.market.market import Market
 from mcfarm.products.flows import Contract
@@ -61,9 +61,8 @@ def warn(
         ]
         if far:
             longest, *others = sorted(far, key=lambda name: -used[name].years)
-            more = f" and {len(others) - _MOST_NAMED:,} more" * (len(others) > _MOST_NAMED)
-            listed = ", ".join(map(repr, others[:_MOST_NAMED]))
-            also = f" So {'do' if others[1:] else 'does'} {listed}{more}."
+            listed = checks.some(list(map(repr, others)), _MOST_NAMED)
+            also = f" So {'do' if others[1:] else 'does'} {listed}."
             notices.warn(
                 f"{places[longest] + ': ' if places else ''}The {noun} {longest!r} runs to "
                 f"{used[longest].years:.1f} years, far past the last pillar of {label}, at "

@@ -31,7 +31,6 @@ def contracts(
     """Resolve each product. Missing fixings are listed together, and one currency is allowed."""
     market = Market() if market is None else market
     checks.instance("market", market, Market, "a mcfarm.Market")
-    conventions.notice_changed_calendars()
     resolved, missing = {}, set()
     currency = (market.currency, "the market") if market.currency else None
     for name, product in products.items():
@@ -61,7 +60,8 @@ def contracts(
 def of_the_user(
     products: Mapping[str, Any], curves: Curves, market: Market | None
 ) -> dict[str, Contract]:
-    """Resolve the products that an analytic was given, and warn if the curves are too short."""
+    """Resolve an analytic's products, and warn of changed holidays or short curves."""
+    conventions.notice_changed_calendars()
     resolved = contracts(products, curves, market)
     extrapolation.warn(extrapolation.uses(products, resolved), curves, market)
     return resolved

@@ -12,6 +12,7 @@ import xarray as xr
 
 from mcfarm import checks, memory, values
 from mcfarm.analytics.calibration.parameters import own
+from mcfarm.analytics.planner import Planner
 from mcfarm.analytics.simulation import Simulation
 from mcfarm.clock import Times
 from mcfarm.errors import InputError, SimulationError
@@ -55,9 +56,8 @@ def write_scenarios(
     dtype = checks.choice("dtype", getattr(dtype, "__name__", None) or str(dtype), DTYPES)
     place = Place.of(store, storage_options)
     simulation = _as_begun(simulation, place)
-    computed = _write(
-        simulation, simulation._planner.layout(variables, times), dtype, place, progress
-    )
+    planner = simulation._planner
+    computed = _write(simulation, planner, planner.layout(variables, times), dtype, place, progress)
     return place.open({}).assign_attrs(blocks_computed=computed)
 
 
@@ -119,9 +119,14 @@ def _open(place: Place) -> xr.Dataset:
 
 
 def _write(
-    simulation: Simulation, layout: CubeLayout, dtype: str, place: Place, progress: bool | None
+    simulation: Simulation,
+    planner: Planner,
+    layout: CubeLayout,
+    dtype: str,
+    place: Place,
+    progress: bool | None,
 ) -> int:
-    planner, model, rows = simulation._planner, simulation.model, layout.observables
+    model, rows = simulation.model, layout.observables
     size = chunk_paths(simulation, len(rows))
     fill = _Fill(planner.paths(rows, 1), layout, dtype)
     labels = layout.labels.coords
@@ -139,12 +144,12 @@ def _write(
     about["parameters"] = model.parameters
     begun = bool(store.peek(place))
     if not begun:  # before the claim, so that a refusal leaves nothing behind
-        _check_blocks(simulation, fill, size, None)
+        _check_blocks(planner, simulation.paths, fill, size, None)
     with store.claimed(place, about) as found:
-        _check_blocks(simulation, fill, found["chunk_paths"], place)
+        _check_blocks(planner, simulation.paths, fill, found["chunk_paths"], place)
         if found["versions"] != about["versions"]:
             _check_same_numbers(place, fill, found)
-        template = _template(simulation, fill, found)
+        template = _template(planner, fill, found)
         paths = max(simulation.paths, store.finished_paths(place))
         try:
             return store.write(place, template, fill, paths, found, progress)
@@ -155,17 +160,19 @@ def _write(
             raise
 
 
-def _check_blocks(simulation: Simulation, fill: "_Fill", size: int, begun: Place | None) -> None:
+def _check_blocks(
+    planner: Planner, paths: int, fill: "_Fill", size: int, begun: Place | None
+) -> None:
     """Refuse blocks that are too large for a worker, or too many for a scheduler."""
-    needed, limit = 2 * fill.paths.bytes_for(size), simulation._planner.worker_bytes
-    way = "lower"
+    needed, what = 2 * fill.paths.bytes_for(size), f"A block of {size:,} paths"
     try:
-        what = f"A block of {size:,} paths"
-        memory.require(needed, what, "Allow more memory.", worker_bytes=limit)
-        way = "raise"
-        blocks.check_count(simulation.paths, size, "Ask for fewer paths.")
+        memory.require(needed, what, "Allow more memory.", worker_bytes=planner.worker_bytes)
     except InputError as error:
-        raise InputError(f"{error} {_resizing(begun, way)}") from None
+        raise InputError(f"{error} {_resizing(begun, 'lower')}") from None
+    try:
+        blocks.check_count(paths, size, "Ask for fewer paths.")
+    except InputError as error:
+        raise InputError(f"{error} {_resizing(begun, 'raise')}") from None
 
 
 def _resizing(begun: Place | None, way: str) -> str:
@@ -174,9 +181,9 @@ def _resizing(begun: Place | None, way: str) -> str:
     return f"A store keeps its first block_size. To {way} that, {store.elsewhere(begun)}."
 
 
-def _template(simulation: Simulation, fill: "_Fill", found: Mapping[str, Any]) -> xr.Dataset:
+def _template(planner: Planner, fill: "_Fill", found: Mapping[str, Any]) -> xr.Dataset:
     """Return the store's labels and attributes, and each variable with no paths."""
-    planner, model, layout, dtype = simulation._planner, simulation.model, fill.layout, fill.dtype
+    model, layout, dtype = planner.model, fill.layout, fill.dtype
     empty = {name: np.zeros((*x.values(), 0), dtype) for name, x in layout.sizes.items()}
     attributes = planner.attributes | {
         "parameters": json.dumps(own(model)),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfarm import notices
+from mcfarm import checks, notices
 from mcfarm.kernels import jit
 from mcfarm.kernels.jit import OutMatrix, kernel
 from mcfarm.kernels.lanes import LANES, fma, load, store
@@ -56,8 +56,7 @@ def compare(workers: Mapping[str, Processor]) -> bool:
         if parts := [name for name, x in own().bits.items() if processor.bits[name] != x]:
             unlike.setdefault((processor.name, " and ".join(parts)), []).append(address)
     for (name, where), addresses in unlike.items():
-        more = len(addresses) - _MOST_NAMED
-        named = ", ".join(addresses[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
+        named = checks.some(addresses, _MOST_NAMED)
         notices.warn(
             f"The processor of the worker{'s' * (len(addresses) > 1)} at {named} ({name}) gives "
             f"other bits than this client's ({own().name}), in {where}. Results agree to "

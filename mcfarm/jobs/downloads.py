@@ -38,11 +38,13 @@ def index_in(market: Market, title: str) -> str | None:
 
 def columns_of(titles: list[str]) -> dict[str, str | None]:
     """Return the meaning of each title of a download that has a row for each series and day."""
-    keys = {key(title) for title in titles}
-    if _is_new_york_fed(titles) or keys >= {"timeperiod", "obsvalue"}:
-        columns = _NEW_YORK_FED if _is_new_york_fed(titles) else _SDMX
-        return {title: columns.get(key(title)) for title in titles}
-    return {}
+    if _is_new_york_fed(titles):
+        columns = _NEW_YORK_FED
+    elif {key(title) for title in titles} >= {"timeperiod", "obsvalue"}:
+        columns = _SDMX
+    else:
+        return {}
+    return {title: columns.get(key(title)) for title in titles}
 
 
 def recognised(table: Table, market: Market) -> bool:
@@ -56,7 +58,7 @@ def recognised(table: Table, market: Market) -> bool:
     pure = coded and not any(map(market.index_name, series))
     if not (pure or fred or _is_new_york_fed(titles)):
         return False
-    if (coded and all(map(_AVERAGES.search, coded))) or (fred and _has_gaps_only(table)):
+    if (coded and all(map(_AVERAGES.search, coded))) or (fred and _is_weekly_or_monthly(table)):
         raise InputError(
             f"{table.name} holds averages over a week or more of {checks.brief(str(series[-1]))}, "
             "and coupons need each day's fixing. Download a daily series."
@@ -117,8 +119,8 @@ def _is_converted(table: Table, column: Column) -> bool:
     return all(small) and any(x and len(x[1]) > most for x in small)
 
 
-def _has_gaps_only(table: Table) -> bool:
-    """Tell whether no two of three or more dates are in the same week. FRED averages those."""
+def _is_weekly_or_monthly(table: Table) -> bool:
+    """Tell whether the first dates are a week apart, or each start a month. FRED averages those."""
     days = []
     for cell in itertools.islice(table.cells(table.columns[0]), 20):
         with suppress(InputError):

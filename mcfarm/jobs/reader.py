@@ -25,6 +25,7 @@ from mcfarm.jobs.resolved import Resolved
 from mcfarm.jobs.tables import quantities
 from mcfarm.jobs.tables.folder import Folder
 from mcfarm.jobs.tables.options import Options
+from mcfarm.market import conventions
 from mcfarm.market.credit import Credit
 from mcfarm.market.curve import Curves
 from mcfarm.market.market import Market
@@ -73,11 +74,13 @@ class _Reader:
 
     def job(self, overrides: dict[str, int]) -> Job:
         given, problems = self.given, self.problems
+        conventions.notice_changed_calendars()
         options = self._xva_options()
         market = self.curves.market()  # after all the curves, whose quotes may settle its currency
         sets, held, new = self._portfolio()
-        places = {name: each.place for name, each in (held | new).items()}
-        contracts = self._contracts(held | new, market) if self.curves.indices_sound else {}
+        booked = held | new
+        places = {name: each.place for name, each in booked.items()}
+        contracts = self._contracts(booked, market) if self.curves.indices_sound else {}
         quoted: dict[str, Any] = problems.attempt(self._quotes, {})
         stresses = self._stresses()
         last = max((x.last_payment for x in contracts.values()), default=0.0)
@@ -106,10 +109,10 @@ class _Reader:
             with problems.noted(places[name]):
                 resolution.check_reach({name: contract}, model)
         self._check_quotes(model, quoted, market)
-        booked = {name: each.trade for name, each in (held | new).items()}
-        portfolio.warn_of_currencies(self.folder, (held | new).values(), market)
+        trades = {name: each.trade for name, each in booked.items()}
+        portfolio.warn_of_currencies(self.folder, booked.values(), market)
         if self.curves.sound and not problems:
-            extrapolation.warn(extrapolation.uses(booked, contracts), model.curves, market, places)
+            extrapolation.warn(extrapolation.uses(trades, contracts), model.curves, market, places)
             uses = {
                 name: extrapolation.Use(sum(x.span), (x.index,) * bool(x.index))
                 for name, (x, _) in quoted.items()
@@ -130,7 +133,7 @@ class _Reader:
             _paths=dict(sorted((settings | overrides).items())),
             _stresses=stresses,
             _new=new,
-            _resolved=Resolved.of(booked, contracts, model, market),
+            _resolved=Resolved.of(trades, contracts, model, market),
             _findings=self.folder.findings,
             _hashes=self.folder.hashes,
         )
@@ -161,9 +164,8 @@ class _Reader:
             numbers = (
                 value.values() if isinstance(value, dict) else getattr(value, "values", [value])
             )
-            for x in [x for x in numbers if isinstance(x, int | float) and abs(x) >= kind.doubtful][
-                :1
-            ]:
+            doubted = (x for x in numbers if isinstance(x, int | float) and abs(x) >= kind.doubtful)
+            if (x := next(doubted, None)) is not None:
                 notices.warn(
                     f"{self.file}: {key} is {x:g}, and was read as a decimal: {100 * x:g}%. If it "
                     f"means {x:g}%, write {x / 100:g}."

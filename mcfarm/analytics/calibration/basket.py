@@ -12,6 +12,7 @@ from mcfarm.analytics.calibration.implied import Strips
 from mcfarm.analytics.calibration.quotes import OptionQuote, ProductQuote, Quote, named_quotes
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import IntVector, Matrix, Vector
+from mcfarm.market import conventions
 from mcfarm.market.curve import Curves
 from mcfarm.market.market import Market
 from mcfarm.market.observables import Europeans
@@ -55,6 +56,7 @@ class Basket:
         named, curves = named_quotes(quotes), model.curves
         market = Market() if market is None else market
         checks.instance("market", market, Market, "a mcfarm.Market")
+        conventions.notice_changed_calendars()
         products, options = {}, {}
         for place, (name, quote) in enumerate(named.items()):
             with resolution.about(name, "Quote"):

@@ -1,6 +1,5 @@
 """What a calibration returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcfarm import display, notices
+from mcfarm import checks, display, notices
 from mcfarm.analytics.calibration.search import Problem, Solution, pinned_directions
 from mcfarm.analytics.calibration.verdict import noise
 from mcfarm.kernels.jit import Matrix
 from mcfarm.models.base import Model
 
 _SLOPE_STEP, _CURVATURE_STEP = 1e-3, 1e-4  # relative. The slopes are central differences.
+_MOST_NAMED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,17 +67,20 @@ class Calibration:
                 f"with a standard error of {noise(self.check):.3f} bp a quote."
             )
             if missed := self.check.quote[self.check.residual_bp.isnull()].values.tolist():
-                lines.append(f"No fresh path reached the strike of: {_some(missed)}.")
+                lines.append(
+                    f"No fresh path reached the strike of: {checks.some(missed, _MOST_NAMED)}."
+                )
         if self._solution.unpinned:
             lines.append(self._not_unique)
         if self.bounds_hit:
             hit = [f"{name} ({side})" for name, side in self.bounds_hit.items()]
-            lines.append(f"At a bound: {_some(hit)}.")
+            lines.append(f"At a bound: {checks.some(hit, _MOST_NAMED)}.")
         if self.undetermined:
-            lines.append(f"No quote depends on: {_some(self.undetermined)}.")
+            lines.append(f"No quote depends on: {checks.some(self.undetermined, _MOST_NAMED)}.")
         negative = [k for k, x in self.parameters.items() if x < 0 and "volatility.values" in k]
         if negative:
-            lines.append(f"Negative, which a lower bound of 0 would prevent: {_some(negative)}.")
+            named = checks.some(negative, _MOST_NAMED)
+            lines.append(f"Negative, which a lower bound of 0 would prevent: {named}.")
         return "\n".join(lines)
 
     @property
@@ -129,10 +132,6 @@ class Calibration:
         labels = {"parameter": problem.parameters.moved, "quote": list(problem.basket.quotes)}
         response = problem.parameters.to_model @ response
         return xr.DataArray(response, labels, ("parameter", "quote"), "response")
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if names[4:] else "")
 
 
 def _central(problem: Problem, x: Matrix) -> Matrix:

@@ -6,6 +6,7 @@ Each doubt is a clause that follows the table's name in a warning.
 import re
 from collections.abc import Iterator
 
+from mcfarm import checks
 from mcfarm.jobs.tables import sheet, skipping, units
 from mcfarm.jobs.tables.column_reader import ColumnReader
 from mcfarm.jobs.tables.header import Column, Layout
@@ -13,7 +14,7 @@ from mcfarm.jobs.tables.options import Settings
 from mcfarm.jobs.tables.quantities import Amount, Rate
 from mcfarm.jobs.tables.sheet import Line, Sheet
 
-_MOST_NAMED, _MOST_TITLES = 6, 100
+_MOST_NAMED, _MOST_TITLES = 5, 100
 _FIGURE = re.compile(r"[\d.,]*[1-9][\d.,]*\s?(%|bps?\b)", re.I)
 _NAMES = {"k": "thousands", "m": "millions", "bn": "billions", "%": "percent"}
 
@@ -59,8 +60,6 @@ def of_workbook(found: Sheet, body: list[Line], columns: list[Column]) -> Iterat
     for clause, spots in found.cautions.items():
         spots = [(row, n) for row, n in spots if (not row or row in data) and n in (None, *read)]
         if spots:
-            first, *others = (sheet.cell_name(*spot) for spot in spots[:_MOST_NAMED])
-            more = f" and {len(spots) - _MOST_NAMED:,} more" * (len(spots) > _MOST_NAMED)
-            yield f", {first} {clause}." + f" The same goes for {', '.join(others)}{more}." * bool(
-                others
-            )
+            first, *others = (sheet.cell_name(*spot) for spot in spots)
+            also = f" The same goes for {checks.some(others, _MOST_NAMED)}." if others else ""
+            yield f", {first} {clause}.{also}"

@@ -11,6 +11,7 @@ from mcfarm import checks
 from mcfarm.jobs.tables import units
 from mcfarm.jobs.tables.cells import Cell
 from mcfarm.jobs.tables.options import Settings
+from mcfarm.jobs.tables.quantities import SHARES
 from mcfarm.jobs.tables.sheet import Line
 
 Parser: TypeAlias = Callable[[str, Cell], Any]  # (the column's name, a cell) -> its value
@@ -179,7 +180,5 @@ class Header:
     @staticmethod
     def _suits(column: Column) -> bool:
         """Tell whether a column takes its title's unit. One of a wide table takes a rate's."""
-        taken = (
-            ("%", "bp", "decimal") if column.parser is None else getattr(column.parser, "units", ())
-        )
+        taken = SHARES if column.parser is None else getattr(column.parser, "units", ())
         return not column.unit or column.unit in taken

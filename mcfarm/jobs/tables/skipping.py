@@ -68,13 +68,11 @@ def listed(numbers: Iterable[int], most: int | None = _MOST_RANGES) -> str:
     """Write numbers of rows as in "rows 2, 5 to 9"."""
     ranges: list[list[int]] = []
     for number in numbers:
-        if ranges and number == ranges[-1][-1] + 1 and len(ranges[-1]) > 1:
-            ranges[-1][1:] = [ranges[-1][1], number]
-        elif ranges and number == ranges[-1][-1] + 1:
+        if ranges and number == ranges[-1][-1] + 1:
             ranges[-1].append(number)
         else:
             ranges.append([number])
-    parts = [f"{x[0]} to {x[2]}" if len(x) == 3 else ", ".join(map(str, x)) for x in ranges[:most]]
-    more = sum(x[-1] - x[0] + 1 for x in ranges[len(parts) :])
+    parts = [f"{x[0]} to {x[-1]}" if len(x) > 2 else ", ".join(map(str, x)) for x in ranges[:most]]
+    more = sum(map(len, ranges[len(parts) :]))
     plural = "s" * (len(ranges) > 1 or len(ranges[0]) > 1)
     return f"row{plural} {', '.join(parts)}" + f" and {more:,} more" * bool(more)

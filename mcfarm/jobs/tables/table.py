@@ -148,6 +148,7 @@ class Table:
         self._check_header(self._layout.required if required is None else required)
         unsettled, problems = bool(self._questions), self._findings.problems
         readers, before = self._readers(), len(problems)
+        strays = {n for n, x in enumerate(self.columns) if x.untitled and not (x.read or x.skipped)}
         try:
             # With its header in question, some rows are enough to ask about units as well.
             for number, row in self.body[:_MOST_PROBLEMS] if unsettled else self.body:
@@ -156,7 +157,7 @@ class Table:
                         f"{self.name} has too many problems to read on from row {number}."
                     )
                     break
-                made = self._row(number, row, readers)
+                made = self._row(number, row, readers, strays)
                 if made.sound and not made.cells:
                     self.note_skipped(number, "nothing in the columns that are read")
                 elif not unsettled:
@@ -226,10 +227,12 @@ class Table:
             readers.append(ColumnReader(column, style, literal) if column.read else None)
         return readers
 
-    def _row(self, number: int, row: list[str], readers: list[ColumnReader | None]) -> Row:
+    def _row(
+        self, number: int, row: list[str], readers: list[ColumnReader | None], strays: set[int]
+    ) -> Row:
         place, problems = f"{self.name}, row {number}", self._findings.problems
         for n, cell in enumerate(row):
-            if cell and (n >= len(readers) or (readers[n] is None and self._is_stray(n))):
+            if cell and (n >= len(readers) or n in strays):
                 problems.append(
                     f"{place}: Cell {n + 1}, {checks.brief(str(cell))}, has no column. Name it in "
                     "the header, or put quotes around a cell that holds the separator."
@@ -244,9 +247,6 @@ class Table:
                 else:
                     values[reader.name] = value
         return Row(place, number, values, sound)
-
-    def _is_stray(self, place: int) -> bool:
-        return self.columns[place].untitled and not self.columns[place].skipped
 
     def _report(self, readers: list[ColumnReader | None]) -> None:
         """Speak once of each column, and of each thing that a workbook shows differently."""
