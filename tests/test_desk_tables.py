@@ -224,6 +224,24 @@ def test_one_message_gives_the_lines_with_which_the_unedited_file_is_read(
     )
 
 
+def test_columns_of_quotes_that_hold_nothing_do_not_stop_a_curve(file):
+    table = file("time,discount_factor,rate,instrument\n1,0.97,N/A,\n2,0.94,-,NA\n")
+    assert mc.read_curve(table).discount([1, 2]) == pytest.approx([0.97, 0.94], rel=1e-15)
+
+
+def test_every_impossible_number_of_a_curve_is_listed_at_once(file, starter):
+    with pytest.raises(mc.InputError, match="There are 3 problems") as refusal:
+        mc.read_curve(file("time,discount_factor\n1,-0.97\n2,0\n3,0.9\n4,x\n"))
+    assert sorted(re.findall(r"row (\d): discount_factor", str(refusal.value))) == ["2", "3", "5"]
+    (starter.parent / "own.csv").write_text("time,hazard_rate\n1,-0.01\n2,0.01\n3,-0.02\n")
+    starter.write_text(
+        re.sub(r"own_hazard_rate = \S+", 'own_credit_curve = "own.csv"', starter.read_text())
+    )
+    with pytest.raises(mc.InputError, match="There are 2 problems") as refusal:
+        mc.read_job(starter)
+    assert re.findall(r"row (\d): hazard_rate", str(refusal.value)) == ["2", "4"]
+
+
 def test_the_lines_join_what_the_job_says_of_a_file_already(starter):
     pd.read_csv(starter.parent / "trades.csv").assign(A=1, **{'B "x"': 2}).to_csv(
         starter.parent / "trades.csv", index=False

@@ -1,7 +1,7 @@
 """Tables of discount factors, zero rates, a curve's quotes, hazard rates and CDS spreads."""
 
 import datetime
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +11,7 @@ from mcfarm.jobs.problems import located
 from mcfarm.jobs.tables import cells, quantities, units
 from mcfarm.jobs.tables.cells import Cell
 from mcfarm.jobs.tables.folder import Folder, Source
-from mcfarm.jobs.tables.header import Layout, Parser
+from mcfarm.jobs.tables.header import Column, Layout, Parser
 from mcfarm.jobs.tables.quantities import RATE
 from mcfarm.jobs.tables.table import Row, Table
 from mcfarm.market import conventions
@@ -33,6 +33,11 @@ _SYNONYMS = {
     "zero_rate": "zero",
     "hazard_rate": "hazard",
     "spread": "cdsspread parspread",
+}
+_SIGNS: dict[str, Callable[[str, float], object]] = {
+    "discount_factor": checks.positive,
+    "hazard_rate": checks.not_negative,
+    "spread": checks.not_negative,
 }
 _WIDEST_QUOTE = 0.002
 _TERMINAL = (
@@ -91,15 +96,12 @@ class UnreadError(InputError):
 def curve(folder: Folder, source: Source, as_of: datetime.date | None) -> Curve:
     """Read discount factors or zero rates, in any order."""
     table, values = folder.table(source, _CURVE), ("discount_factor", "zero_rate")
-    if any(any(table.cells(x)) for x in map(table.column, ("rate", "instrument")) if x):
+    if _filled(table, ("rate", "instrument")):
         raise InputError(
             f"{folder.name(source)}: a curve has discount_factor or zero_rate. To bootstrap "
             'quotes, name the file as { quotes = "file.csv", index = "ESTR" } in the job.'
         )
     column, times, rows = _sorted(folder, table, values, as_of)
-    for row in rows if column == "discount_factor" else ():
-        with located(row.place):
-            checks.positive(column, row.cells[column])
     with located(table.name):
         build = Curve if column == "discount_factor" else Curve.from_zero_rates
         return build(times, [row.cells[column] for row in rows], as_of=as_of)
@@ -150,9 +152,6 @@ def credit(folder: Folder, source: Source, recovery: float, discount: Curve | No
     """Read CDS spreads, or hazard rates that each hold up to their pillar."""
     table, as_of = folder.table(source, _CREDIT), discount.as_of if discount else None
     column, ends, rows = _sorted(folder, table, ("hazard_rate", "spread"), as_of)
-    for row in rows:
-        with located(row.place):
-            checks.not_negative(column, row.cells[column])
     numbers = [row.cells[column] for row in rows]
     with located(table.name):
         if column == "spread":
@@ -172,7 +171,12 @@ def _sorted(
     preferred = ("tenor", "date", "time") if table.column("spread") else _PILLARS
     column, pillar = (_used(table, choices) for choices in (values, preferred))
     rows = list(table.rows([pillar, column]))
-    if not all(row.sound for row in rows):
+    noted = len(folder.problems)
+    for row in rows:
+        if column in _SIGNS and column in row.cells:
+            with folder.problems.noted(row.place):
+                _SIGNS[column](column, row.cells[column])
+    if len(folder.problems) > noted or not all(row.sound for row in rows):
         raise UnreadError(folder)
     timed = []
     for row in rows:
@@ -187,14 +191,18 @@ def _sorted(
     return column, [time for time, _ in timed], [row for _, row in timed]
 
 
+def _filled(table: Table, names: Collection[str]) -> list[Column]:
+    """Return those of some columns that the table has, and that hold more than N/A."""
+    return [
+        x
+        for x in map(table.column, names)
+        if x and any(cell and cell.lower() not in cells.EMPTY for cell in table.cells(x))
+    ]
+
+
 def _used(table: Table, choices: Collection[str]) -> str:
     """Return the one of some columns that is filled. If several are, the job has to choose."""
-    columns = [x for x in map(table.column, choices) if x]
-    used = [
-        x
-        for x in columns
-        if any(cell and cell.lower() not in cells.EMPTY for cell in table.cells(x))
-    ]
+    used = _filled(table, choices)
     if len(used) > 1 or not (used or table.unknown):
         problem = (
             f"needs rows with exactly one of the columns {', '.join(choices)}, but has "
