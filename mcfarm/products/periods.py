@@ -54,7 +54,7 @@ class Periods:
         """Return these periods' values of a term."""
         if isinstance(given, np.ndarray):
             return given[self.numbers]
-        return np.full(len(self.numbers), given)
+        return np.full(len(self.numbers), float(given))  # a tuple would skip the paid periods
 
     def paying(self, amounts: Vector, data: Clock) -> CashFlows:
         """Return a fixed cash flow for each period."""
