@@ -4,7 +4,8 @@
 mcfarm in that checkout gives. Do that only with a checkout of a release.
 
 That release summed XVAs on the grid. Its LMM exposures of options and overnight rates were wrong,
-so the LMM's books here keep only their other trades.
+so the LMM's books here keep only their other trades. Hull-White's books come with and without their
+options, whose values between their dates that release tabulated in another way.
 """
 
 import inspect
@@ -62,14 +63,18 @@ MARGINED = mc.CSA(threshold=5e3, minimum_transfer=2e3, independent_amount=1e3)
 
 
 ON_GRID = {"integration": "grid"} if "integration" in inspect.signature(mc.xva).parameters else {}
+BUMPED = {"method": "bump"} if "method" in inspect.signature(mc.sensitivities).parameters else {}
 TERM_RATES = {"swap", "lagged swap", "fra", "zero bond", "plain swap"}
+LINEAR = TERM_RATES | {"ois", "basis"}
+WITHOUT_OPTIONS = MODELS["hull-white"].replace()
 
 
 def as_released(book, simulation):
-    if isinstance(simulation.model, mc.HullWhite):
+    if simulation.model is MODELS["hull-white"]:
         return book
+    wanted = LINEAR if simulation.model is WITHOUT_OPTIONS else TERM_RATES
     kept = {
-        name: {trade: x for trade, x in each.trades.items() if trade in TERM_RATES}
+        name: {trade: x for trade, x in each.trades.items() if trade in wanted}
         for name, each in book.items()
     }
     return {name: book[name].replace(trades=trades) for name, trades in kept.items() if trades}
@@ -111,7 +116,7 @@ def allocation(simulation):
 
 
 def incremental(simulation):
-    name = "ois swaption" if isinstance(simulation.model, mc.HullWhite) else "fra"
+    name = "ois swaption" if simulation.model is MODELS["hull-white"] else "fra"
     book, new = as_released(BOOK, simulation), {"unpaid": {"new": TRADES[name]}}
     return mc.incremental_xva(simulation, book, new, market=MARKET, **FUNDING, **ON_GRID)
 
@@ -124,7 +129,7 @@ def values(simulation):
 def risk(simulation):
     """Return the sum of the factors of each kind and source, weighted so that each one counts."""
     book = as_released(RISK_BOOK, simulation)
-    found = mc.sensitivities(simulation, book, market=MARKET, **FUNDING, **ON_GRID)
+    found = mc.sensitivities(simulation, book, market=MARKET, **FUNDING, **ON_GRID, **BUMPED)
     weights = found.factor.copy(data=np.linspace(1, 0.5, found.sizes["factor"]))
     groups = found.kind.values + ": " + found.source.values
     for name in [name for name in found if "factor" in found[name].dims]:
@@ -145,6 +150,14 @@ CASES = {
     for s, sampler in enumerate(SAMPLERS)
     # The LMM runs again for each bump, so each of its measures takes only some samplers.
     if calculation is not risk or m == 0 or m == 1 + s % 2
+}
+CASES |= {
+    f"{calculation.__name__}, hull-white without options, {sampler}": partial(
+        _run, calculation, WITHOUT_OPTIONS, sampler
+    )
+    for calculation, sampler in zip(
+        (xva, allocation, incremental, values, risk), SAMPLERS * 2, strict=False
+    )
 }
 
 if __name__ == "__main__":

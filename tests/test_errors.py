@@ -108,7 +108,7 @@ def test_importance_sampling_is_unbiased_whatever_the_blocks(model, sampler):
 @pytest.mark.parametrize("model", [hull_white(), lmm()], ids=["hull-white", "lmm"])
 def test_no_weight_reads_a_step_that_was_never_drawn(model, monkeypatch):
     simulation = mc.Simulation(model, [1, 5], paths=4096, importance_sampling=True)
-    monkeypatch.setattr("mcfarm.models.paths.aligned_empty", lambda *shape: np.full(shape, np.nan))
+    monkeypatch.setattr("mcfarm.kernels.buffers.empty", lambda *shape: np.full(shape, np.nan))
     cap = mc.Cap(start=0.5, end=1, strike=0.03, period=0.5)
     assert_within(mc.price(simulation, cap), mc.closed_form(model, cap).value)
 

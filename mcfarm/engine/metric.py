@@ -9,11 +9,13 @@ import xarray as xr
 from mcfarm.engine.reductions import MEAN, Reduction
 from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.simulation.planner import PathPlanner
-from mcfarm.valuation.batch import BATCH, OnPaths
+from mcfarm.valuation.batch import BATCH, Samples
+from mcfarm.valuation.gaussian.portfolio import is_plain
 from mcfarm.valuation.resolved_book import ResolvedBook, ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
 _ROWS = 2**15  # of a task's table, which then takes 64 MB for a batch
+_SHARED = 4  # rows of a Gaussian set that take as much memory as one of any other
 _OPTIONS = 64  # that fill a task, each with its splines. One set's options are never split.
 
 
@@ -28,8 +30,10 @@ class Portion(NamedTuple):
 
 def whole_set(netting_set: ResolvedSet, *, rows: float = 0, work: int = 0) -> Portion:
     """Return the portion that values a set, with so many rows and so much work on top."""
-    rows += 2 * len(netting_set.times) + len(netting_set.paydays)
-    size = max(rows / _ROWS, len(netting_set.options) / _OPTIONS)
+    own, options = 2 * len(netting_set.times) + len(netting_set.paydays), netting_set.options
+    if netting_set.gaussian:  # such sets share the rows of their states, and sum plain options
+        own, options = own // _SHARED, {k: x for k, x in options.items() if not is_plain(x)}
+    size = max((rows + own) / _ROWS, len(options) / _OPTIONS)
     return Portion(netting_set, size, netting_set.work + work)
 
 
@@ -42,10 +46,11 @@ class Estimator(ABC):
     reduction: Reduction | None = MEAN  # None if its paths are wanted one by one
 
     @abstractmethod
-    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> OnPaths:
+    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
         """Ask the valuation for what is needed, and return a function of a batch of paths.
 
-        That function gives [quantity, path], with the quantities of each portion in turn.
+        That function gives [quantity, path], with the quantities of each portion in turn. If they
+        are many, it should yield them in pieces, one for each portion.
         """
 
     def split(self, netting_set: ResolvedSet) -> list[Portion]:

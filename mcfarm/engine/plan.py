@@ -3,14 +3,16 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mcfarm.engine.metric import Estimator, Portion
-from mcfarm.engine.reductions import Reduction
+from mcfarm.engine.reductions import Chunk, Reduction
 from mcfarm.farm import blocks
-from mcfarm.farm.runner import Summaries, pool
+from mcfarm.farm.runner import Summaries
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.models.paths import PathGenerator, SharedNormals
 from mcfarm.products.binding import CurveSet
@@ -18,7 +20,7 @@ from mcfarm.products.contract import Option
 from mcfarm.sampling.draws import Sampler
 from mcfarm.simulation.planner import PathPlanner
 from mcfarm.valuation import continuation
-from mcfarm.valuation.batch import Batch, OnPaths
+from mcfarm.valuation.batch import Batch, Samples
 from mcfarm.valuation.continuation import Continuation
 from mcfarm.valuation.resolved_book import OptionId
 from mcfarm.valuation.valuation import Valuation
@@ -83,12 +85,13 @@ def training(path_sets: Sequence[PathSet]) -> dict[TrainingId, Callable[[], Cont
 class BlockPlan:
     """A pure function from a range of paths to a summary for each estimator."""
 
-    generators: list[tuple[PathGenerator, list[OnPaths]]]
+    generators: list[tuple[PathGenerator, list[Samples]]]
     reductions: list[Reduction]
     sampler: Sampler
     batch: int
 
     @classmethod
+    @buffers.reused()
     def of(cls, task: Task, trained: Mapping[TrainingId, Continuation] | None = None) -> Self:
         """Plan a task. Its options are trained here, unless they have been."""
         path_sets = [paths.bound() for paths in task.path_sets]
@@ -105,26 +108,35 @@ class BlockPlan:
             generators.append((paths.planner.weighted(generator), functions))
         return cls(generators, task.reductions, path_sets[0].planner.sampler, min(batches))
 
+    @buffers.reused()
     def __call__(self, paths: range) -> Summaries:
         """Summarise the paths, a batch at a time."""
-        pending: list[list[Matrix]] = [[] for _ in self.reductions]
-        merges = [blocks.PairwiseMerge(pool) for _ in self.reductions]
+        chunks: list[list[Chunk]] = [[] for _ in self.reductions]  # [estimator, piece]
         for batch in blocks.split(paths, self.batch):
-            for samples, reduction, waiting, merge in zip(
-                self.samples(batch), self.reductions, pending, merges, strict=True
-            ):
-                waiting.append(samples)
-                if len(waiting) * self.batch >= reduction.paths or batch.stop == paths.stop:
-                    chunk = np.concatenate(waiting, axis=1) if waiting[1:] else samples
-                    waiting.clear()
-                    merge.add(reduction.chunk(chunk, batch.stop - chunk.shape[1], self.sampler))
-        return Summaries([merge.total() for merge in merges])
+            for estimator, piece, samples in self.samples(batch):
+                if piece == len(own := chunks[estimator]):
+                    own.append(
+                        self.reductions[estimator].chunk(len(samples), paths.start, self.sampler)
+                    )
+                own[piece].add(samples)
+        pairs = zip(self.reductions, chunks, strict=True)
+        return Summaries([x.joined([chunk.summary() for chunk in own]) for x, own in pairs])
 
-    def samples(self, paths: range) -> Iterator[Matrix]:
-        """Yield [quantity, path] for each estimator. Equal normals are drawn once."""
+    def samples(self, paths: range) -> Iterator[tuple[int, int, Matrix]]:
+        """Yield the numbers of an estimator and of one of its pieces, and that [quantity, path].
+
+        Estimators take turns, so that they read a netting set's values while those are in the
+        cache. Equal normals are drawn once.
+        """
         normals: SharedNormals | None = {} if self.generators[1:] else None
+        first = 0
         for generator, functions in self.generators:
             batch = Batch(paths, generator.observe(paths, normals))
-            for function in functions:
-                yield function(batch) * batch[-1:] if generator.mixture else function(batch)
-            del batch  # or two tables would be in memory at once
+            found = (function(batch) for function in functions)
+            pieces = [[x] if isinstance(x, np.ndarray) else x for x in found]
+            for piece, turn in enumerate(zip_longest(*pieces)):
+                for n, samples in enumerate(turn, first):
+                    if samples is not None:
+                        yield n, piece, samples * batch[-1:] if generator.mixture else samples
+            first += len(functions)
+            del batch, pieces  # or two tables would be in memory at once

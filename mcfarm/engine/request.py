@@ -57,8 +57,9 @@ class Request:
 
     def plans(self) -> Iterator[Delayed]:
         """Yield the dask task that plans each of them, after those that train its options."""
-        if self.scenarios[1:] or self.scenarios[0].shift:
-            # Bumps are many, so they keep the workers busy without a task for each option.
+        first, *others = self.scenarios
+        if others or first.shift or isinstance(first.planner.model, BackwardInduction):
+            # Bumps are many and inductions are quick, so no option needs a task of its own.
             yield from (runner.deferred(partial(BlockPlan.of, task)) for task in self.tasks)
             return
         calls = training([paths for task in self.tasks for paths in task.path_sets])

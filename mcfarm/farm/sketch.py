@@ -15,6 +15,7 @@ least p n. If that bin holds c paths, it is low + (high - low) (1 - (C - p n) / 
 sample's range.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Self
 
@@ -30,6 +31,7 @@ _OCTAVES = 12  # below a row's largest value
 _ZERO, _SMALL, _FIRST = range(3)  # columns: zeros, values below the octaves, the first bin
 
 Counts = Annotated[NDArray[np.unsignedinteger], types.Array(types.uint16, 2, "C")]
+Bits = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C")]
 
 
 @dataclass(eq=False)
@@ -52,12 +54,25 @@ class Sketch:
         return cls(counts, np.full(quantities, np.inf), np.zeros(quantities))
 
     def add(self, values: Matrix) -> None:
-        """Count values[quantity, path]."""
-        highest = np.maximum(self.highest, values.max(axis=1))
-        _shift(self.counts, _exponent(highest) - _exponent(self.highest))
-        self.lowest, self.highest = np.minimum(self.lowest, values.min(axis=1)), highest
+        """Count values[quantity, path], with 0 in the place of any that is negative."""
+        values, ranges = np.ascontiguousarray(values), np.array([self.lowest, self.highest])
+        columns = np.empty((1, values.shape[1]), np.uint16)
+        _count(values.view(np.int64), ranges.view(np.int64), columns, self.counts)
+        self.lowest, self.highest = ranges
         self.paths += values.shape[1]
-        _count(np.ascontiguousarray(values).view(np.int64), _first_bin(highest), self.counts)
+
+    def summary(self) -> Self:
+        """Return itself, as it needs no finishing."""
+        return self
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sketch"]) -> Self:
+        """Put sketches of the same paths one below the other."""
+        counts, lowest, highest = (
+            np.concatenate([vars(x)[name] for x in parts])
+            for name in ("counts", "lowest", "highest")
+        )
+        return cls(counts, lowest, highest, parts[0].paths)
 
     def merge(self, other: "Sketch") -> Self:
         """Pool with the sketch of other paths."""
@@ -101,8 +116,31 @@ def _shift(counts: NDArray[np.unsignedinteger], octaves: IntVector) -> None:
 
 
 @kernel
-def _count(bits: IntMatrix, first_bins: IntVector, counts: Counts) -> None:
-    for row in range(bits.shape[0]):
+def _count(bits: IntMatrix, ranges: Bits, columns: Counts, counts: Counts) -> None:
+    """Widen ranges[(lowest, highest), quantity], and count. Each number is given by its bits.
+
+    Numbers that are not negative are in the order of their bits, which compare more quickly.
+    """
+    for row in range(len(bits)):
+        own, low, high, zeros = counts[row], ranges[0, row], 0, 0
         for path in range(bits.shape[1]):
-            column = max((bits[row, path] >> 52 - _BITS) - first_bins[row] + _FIRST, _SMALL)
-            counts[row, column if bits[row, path] > 0 else _ZERO] += 1
+            value = max(bits[row, path], 0)
+            low, high, zeros = min(low, value), max(high, value), zeros + (value == 0)
+        before = ranges[1, row] >> 52
+        ranges[0, row], ranges[1, row] = low, max(ranges[1, row], high)
+        exponent = ranges[1, row] >> 52
+        dropped = min(exponent - before, _OCTAVES) * _BINS
+        if dropped and before:
+            for column in range(_FIRST, len(own)):
+                own[_SMALL] += own[column] * (column < _FIRST + dropped)
+                own[column] = own[column + dropped] if column + dropped < len(own) else 0
+        first = (exponent + 1 - _OCTAVES) * _BINS - _FIRST
+        own[_ZERO] += zeros
+        if zeros == bits.shape[1]:
+            continue
+        found = 0  # The zeros are left out first, without a branch that could not be foreseen.
+        for path in range(bits.shape[1]):
+            columns[0, np.uint64(found)] = max((bits[row, path] >> 52 - _BITS) - first, _SMALL)
+            found += bits[row, path] > 0
+        for n in range(found):
+            own[columns[0, n]] += 1

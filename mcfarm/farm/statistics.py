@@ -1,12 +1,14 @@
 """Means and their standard errors, as chunk, combine and finalize."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from mcfarm.kernels.jit import Cube, Matrix, OutMatrix, Vector, kernel
-from mcfarm.kernels.lanes import LANES, fma, load, spread, store
+from mcfarm.kernels import buffers
+from mcfarm.kernels.jit import Matrix, OutCube, Vector, kernel
+from mcfarm.kernels.lanes import LANES, fma, load, store
 from mcfarm.sampling.draws import Sampler
 from mcfarm.sampling.sobol import SCRAMBLES
 
@@ -28,25 +30,15 @@ class Moments:
     @classmethod
     def of(cls, values: Matrix, first_path: int, sampler: Sampler) -> Self:
         """Summarise values[quantity, path]."""
-        if sampler == "sobol":
-            skip, sums = first_path % SCRAMBLES, _offset_sums(values)[0]
-            sizes = np.ceil(
-                (values.shape[1] - (np.arange(SCRAMBLES) - skip) % SCRAMBLES) / SCRAMBLES
-            )
-            sums = np.roll(sums, skip, axis=1) if skip else sums
-            means = values[:, :1] + sums / np.maximum(sizes, 1)
-            return cls(sampler, sizes, means * (sizes > 0), np.zeros((len(values), 0)))
-        groups = [values]
-        if sampler == "antithetic":
-            groups.append((values[:, :-1:2] + values[:, 1::2]) / 2)
-        counts = np.array([group.shape[1] for group in groups], dtype=float)
-        means, squares = np.zeros((2, len(values), len(groups)))
-        for index, (group, count) in enumerate(zip(groups, counts, strict=True)):
-            if count:
-                total, squared = _offset_sums(group).sum(axis=2)
-                means[:, index] = group[:, 0] + total / count
-                squares[:, index] = np.maximum(squared - total**2 / count, 0.0)
-        return cls(sampler, counts, means, squares)
+        sums = RunningSums(len(values), first_path, sampler)
+        sums.add(values)
+        return cls(**vars(sums.summary()))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Moments"]) -> Self:
+        """Put summaries of the same paths one below the other."""
+        means, squares = (np.concatenate([vars(x)[k] for x in parts]) for k in ("means", "squares"))
+        return cls(parts[0].sampler, parts[0].counts, means, squares)
 
     def merge(self, other: "Moments") -> Self:
         """Pool with the summary of other paths, by Chan, Golub and LeVeque's formulas."""
@@ -122,29 +114,61 @@ class GroupMeans:
         return mean.reshape(self.means.shape[:-1]), stderr.reshape(self.means.shape[:-1])
 
 
-def _offset_sums(values: Matrix) -> Cube:
-    """Return [(sum, sum of squares), quantity, path % 32] of the offsets from the first path.
+class RunningSums:
+    """The Moments of paths that come in batches, each but the last a multiple of 64 long.
 
-    Offsets keep a large mean from costing digits, and give a constant no error at all.
+    It sums each quantity's offsets from its first path. That keeps a large mean from costing
+    digits, and gives a constant no error at all. The sizes of the batches change no bit.
     """
-    sums = np.zeros((2, len(values), SCRAMBLES))
-    _add_offsets(np.ascontiguousarray(values), sums[0], sums[1])
-    return sums
+
+    def __init__(self, quantities: int, first_path: int, sampler: Sampler) -> None:
+        self._first_path, self._sampler, self._paths = first_path, sampler, 0
+        groups = 2 if sampler == "antithetic" else 1  # the paths, and the means of pairs
+        self._firsts = np.zeros((groups, quantities))
+        # [group, (sum, sum of squares), quantity, path % 32]
+        self._sums = buffers.zeros(groups, 1 + (sampler != "sobol"), quantities, SCRAMBLES)
+
+    def add(self, values: Matrix) -> None:
+        """Take the next values[quantity, path]."""
+        groups = [np.ascontiguousarray(values)]
+        if self._sampler == "antithetic":
+            pairs = buffers.empty(len(values), values.shape[1] // 2)
+            np.add(values[:, :-1:2], values[:, 1::2], out=pairs)
+            groups.append(np.multiply(pairs, 0.5, out=pairs))
+        for group, firsts, sums in zip(groups, self._firsts, self._sums, strict=True):
+            if group.size and not self._paths:
+                firsts[:] = group[:, 0]
+            _add_offsets(group, firsts, sums)
+        self._paths += values.shape[1]
+
+    def summary(self) -> Moments:
+        """Return the moments of all the paths so far."""
+        if self._sampler == "sobol":
+            skip = self._first_path % SCRAMBLES
+            sizes = np.ceil((self._paths - (np.arange(SCRAMBLES) - skip) % SCRAMBLES) / SCRAMBLES)
+            sums = np.roll(self._sums[0, 0], skip, axis=1)
+            means = (self._firsts.T + sums / np.maximum(sizes, 1)) * (sizes > 0)
+            return Moments("sobol", sizes, means, np.zeros((len(means), 0)))
+        counts = np.array([self._paths, self._paths // 2][: len(self._sums)], dtype=float)
+        totals, squared = self._sums.sum(axis=3).transpose(1, 2, 0)  # each [quantity, group]
+        means = self._firsts.T + totals / np.maximum(counts, 1)
+        squares = np.maximum(squared - totals**2 / np.maximum(counts, 1), 0.0)
+        return Moments(self._sampler, counts, means, squares)
 
 
 @kernel
-def _add_offsets(values: Matrix, sums: OutMatrix, squares: OutMatrix) -> None:
-    paths = values.shape[1]
+def _add_offsets(values: Matrix, firsts: Vector, sums: OutCube) -> None:
+    paths, squares = values.shape[1], len(sums) - 1  # which are left out if there is no room
     whole = paths // SCRAMBLES * SCRAMBLES
-    for row in range(values.shape[0]):
-        first = values[row, 0]
+    for row, first in enumerate(firsts):
         for lane in range(0, SCRAMBLES, LANES):
-            total = squared = spread(0.0)
+            total, squared = load(sums[0], row, lane), load(sums[squares], row, lane)
             for column in range(lane, whole, SCRAMBLES):
                 offset = load(values, row, column) - first
                 total, squared = total + offset, fma(offset, offset, squared)
-            store(sums, row, lane, total)
-            store(squares, row, lane, squared)
+            store(sums[squares], row, lane, squared)
+            store(sums[0], row, lane, total)
         for path in range(whole, paths):
-            sums[row, path - whole] += values[row, path] - first
-            squares[row, path - whole] += (values[row, path] - first) ** 2
+            sums[0, row, path - whole] += values[row, path] - first
+            if squares:
+                sums[1, row, path - whole] += (values[row, path] - first) ** 2

@@ -16,7 +16,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, ParamSpec, TypeVar, cast, get_type_hints
+from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast, get_type_hints
 
 import llvmlite.binding
 import numba
@@ -36,6 +36,7 @@ IntVector = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", readon
 IntMatrix = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C", readonly=True)]
 OutMatrix = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C")]
 OutCube = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C")]
+Record: TypeAlias = Any  # one row of a table of records, whose fields kernels read as attributes
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}

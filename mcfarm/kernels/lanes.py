@@ -11,7 +11,6 @@ its arguments, and returns the call's signature and the function that generates 
 import operator
 from collections.abc import Callable, Sequence
 
-import numpy as np
 from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
 from numba import types
@@ -20,7 +19,6 @@ from numba.core.base import BaseContext as Context
 from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numba.types import Type
-from numpy.typing import NDArray
 
 LANES = 16
 
@@ -49,19 +47,12 @@ _INTEGERS = Lanes(types.int64, ir.IntType(64))  # they wrap around, and >> fills
 _MASKS = Lanes(types.boolean, ir.IntType(1))
 
 
-def aligned_empty(rows: int, columns: int) -> NDArray[np.float64]:
-    """Allocate [rows, columns] at the start of a cache line, so that no load straddles two."""
-    memory = np.empty(rows * columns + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + rows * columns].reshape(rows, columns)
-
-
 def _lanes_of(scalar: Type) -> Lanes:
     return _INTEGERS if isinstance(scalar, types.Integer) else _REALS
 
 
 def _shuffle(builder: IRBuilder, first: Value, second: Value, picks: list[int]) -> Value:
-    indices = ir.Constant(ir.VectorType(ir.IntType(32), LANES), picks)
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
     return builder.shuffle_vector(first, second, indices)
 
 
@@ -237,3 +228,32 @@ def store(_: object, array: Type, row: Type, column: Type, lanes: Type) -> Intri
         return context.get_dummy_value()
 
     return types.void(array, types.intp, types.intp, _REALS), generate
+
+
+@intrinsic
+def gather(_: object, array: Type, row: Type, columns: Type) -> Intrinsic:
+    """Read array[row, column + n] for each lane's own column, as one value for each n below 4.
+
+    Each lane loads its four numbers at once, which is far quicker than four gather instructions.
+    """
+    four = types.UniTuple(_REALS, 4)
+
+    def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
+        data, kind = context.make_array(array)(context, builder, values[0]), ir.DoubleType()
+        parts = []
+        for lane in range(LANES):
+            at = values[1], builder.extract_element(values[2], ir.IntType(32)(lane))
+            element = cgutils.get_item_pointer(context, builder, array, data, at)
+            pointer = builder.bitcast(element, ir.VectorType(kind, 4).as_pointer())
+            parts.append(builder.load(pointer, typ=ir.VectorType(kind, 4), align=8))
+        while len(parts) > 2:
+            both = list(range(2 * parts[0].type.count))
+            parts = [
+                _shuffle(builder, parts[n], parts[n + 1], both) for n in range(0, len(parts), 2)
+            ]
+        picked = [
+            _shuffle(builder, parts[0], parts[1], [*range(n, 4 * LANES, 4)]) for n in range(4)
+        ]
+        return context.make_tuple(builder, four, picked)
+
+    return four(array, types.intp, _INTEGERS), generate

@@ -14,10 +14,12 @@ from typing import Self
 
 import numpy as np
 
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutMatrix, Vector, inline, kernel
-from mcfarm.kernels.lanes import LANES, aligned_empty, fma, load, store
+from mcfarm.kernels.lanes import LANES, Lanes, fma, gather, load, reinterpret, store, where
 
 _FITTED_INTERVALS = 16
+_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
 _FITTED_RANGE = (0.001, 0.999)  # quantiles of u
 
 Basis = tuple[float, float, float, float]
@@ -58,7 +60,7 @@ class Splines:
         terms = np.array([w] if control is None else [w, control])
         scales = np.sqrt(np.einsum("tp,tp->t", terms, terms) / len(u))
         scales[scales == 0] = 1.0
-        products, count = aligned_empty(_FITTED_INTERVALS * LANES + 1, LANES), len(terms) + 1
+        products, count = buffers.empty(_FITTED_INTERVALS * LANES + 1, LANES), len(terms) + 1
         products[:] = 0.0
         data = terms / scales[:, None], target, weights / weights.sum()
         _add_products(u, *data, low, step, products)
@@ -109,6 +111,25 @@ def _basis(position: float, intervals: int) -> tuple[int, Basis]:
     s, r = position - first, first + 1 - position
     inner = 2 / 3 - s * s * (1 - s / 2), 2 / 3 - r * r * (1 - r / 2)
     return first, (r**3 * (1 / 6), inner[0], inner[1], s**3 * (1 / 6))
+
+
+@inline
+def on_lanes(coefficients: Matrix, row: int, position: Lanes, derivative: int) -> Lanes:
+    """Evaluate one row of f, or its first or second derivative, at so many steps from its low."""
+    last = coefficients.shape[1] - 3 - 1e-9
+    inside = where(position > 0.0, where(position < last, position, last), 0.0)
+    rounded = (inside - 0.5) + _ROUNDER
+    c0, c1, c2, c3 = gather(coefficients, row, reinterpret(rounded) & 0xFFFFFFFF)
+    s = inside - (rounded - _ROUNDER)
+    bend, first = (c0 - c1) + (c2 - c1), 0.5 * (c2 - c0)
+    third = (c3 - c2) + (c1 - c2) - bend
+    if derivative == 2:
+        return where(position == inside, fma(s, third, bend), 0.0)
+    slope = fma(s, fma(0.5 * s, third, bend), first)
+    if derivative == 1:
+        return slope
+    value = fma(s, fma(s, fma(s * (1 / 6), third, 0.5 * bend), first), fma(bend, 1 / 6, c1))
+    return fma(position - inside, slope, value)
 
 
 @kernel

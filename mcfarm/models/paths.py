@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcfarm.errors import SimulationError
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Cube, OutMatrix, Vector
-from mcfarm.kernels.lanes import aligned_empty
 from mcfarm.sampling.bridge import Bridge
 from mcfarm.sampling.importance import Mixture
 from mcfarm.sampling.philox import TILE
@@ -101,9 +101,9 @@ class PathGenerator:
         """
         start, stop = paths.start // TILE * TILE, -(-paths.stop // TILE) * TILE
         batch = min(stop - start, max(1, _CACHED_NUMBERS // self._normal_rows // TILE) * TILE)
-        normals = aligned_empty(self._normal_rows, batch)
+        normals = buffers.empty(self._normal_rows, batch)
         rows, factors, mixture = len(self.plan.times), self.plan.factors, self.mixture
-        out, health = aligned_empty(rows + bool(mixture), stop - start), np.zeros((1, stop - start))
+        out, health = buffers.empty(rows + bool(mixture), stop - start), np.zeros((1, stop - start))
         for first in range(0, stop - start, batch):
             count = min(batch, stop - start - first)
             for stage in range(self.plan.bridge.stages):

@@ -338,3 +338,12 @@ class BoundContract(Contract):
 def formulas_of(contracts: Iterable[Contract]) -> dict[int, Formula]:
     """Return the formulas of several contracts, by their numbers."""
     return {number: x for contract in contracts for number, x in contract.formulas.items()}
+
+
+def sign_of(contracts: Iterable[Contract]) -> int:
+    """Return 1 or -1 if the contracts' value never has the other sign, and otherwise 0."""
+    signs: set[int] = set()
+    for part in (part for contract in contracts for part in contract.parts):
+        if len(signs := signs | part.signs) > 1:
+            break
+    return sum(signs)

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector
-from mcfarm.kernels.lanes import aligned_empty
 from mcfarm.sampling.draws import Sampler
 from mcfarm.sampling.philox import TILE, Stream, addresses, fill_pseudo, key_of
 from mcfarm.sampling.sobol import SCRAMBLES
@@ -56,7 +56,7 @@ class Mixture:
     def _uniforms(self, first: int, count: int) -> Vector:
         from scipy.special import ndtr  # slow to import
 
-        drawn, mirror = aligned_empty(1, count), self.sampler == "antithetic"
+        drawn, mirror = buffers.empty(1, count), self.sampler == "antithetic"
         fill_pseudo(
             drawn, key_of(self.seed), addresses(0, Stream.MEASURE, 0, 0), first, count, mirror
         )

@@ -13,8 +13,8 @@ import numpy as np
 from mcfarm.core import notices, timeline
 from mcfarm.errors import SimulationError
 from mcfarm.farm.statistics import Moments
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Matrix, Vector
-from mcfarm.kernels.lanes import aligned_empty
 from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model
 from mcfarm.models.paths import GivenNormals, PathGenerator
@@ -64,7 +64,7 @@ def _measured(model: Model, times: bytes) -> Matrix:
     factors, steps = fine.factors, 2 * (len(grid) - 1)
     draws = Draws.on(fine.bridge, factors=factors, leading=factors, sampler="sobol", seed=0)
     strips = np.unique(np.arange(_STRIPS) * count // _STRIPS)
-    normals = aligned_empty((steps + 1) * factors, _AT_A_TIME)
+    normals = buffers.empty((steps + 1) * factors, _AT_A_TIME)
     payoffs = np.empty((2, 2 * len(strips), _PATHS))  # [(coarse, fine), option, path]
     for first in range(0, _PATHS, _AT_A_TIME):
         draws.fill(normals, first, _AT_A_TIME, 0)

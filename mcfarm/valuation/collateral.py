@@ -17,6 +17,7 @@ import numpy as np
 from mcfarm.core import checks
 from mcfarm.core.values import Value
 from mcfarm.errors import InputError
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Matrix, OutMatrix, kernel
 from mcfarm.market import conventions
 from mcfarm.market.indices import currency_name
@@ -95,14 +96,18 @@ class CSA(Value):
         """Return the variation margin that undiscounted values call for; positive if we hold it."""
         return values - np.clip(values, *self.unmargined)
 
-    def balances(self, values: Matrix, today: int = 1) -> Matrix:
-        """Return the collateral after calls on values[call, path], of which so many are today."""
-        balances = self.required(values)
-        if self.balance is not None:
-            balances[:today] = self.balance
-        if self.minimum_transfer:
-            _skip_small_transfers(balances, float(self.minimum_transfer))
-        return balances + self.independent_amount
+    def balances(self, values: Matrix, today: int = 1, running: int | None = None) -> Matrix:
+        """Return the collateral after calls on values[call, path], of which so many are today.
+
+        It is returned to its owner once so many calls have been made, if that is given.
+        """
+        out, given = buffers.empty(*values.shape), 0 if self.balance is None else today
+        terms = *self.unmargined, self.minimum_transfer, self.balance or 0.0
+        _balances(np.ascontiguousarray(values), *terms, given, out[:running])
+        if self.independent_amount:
+            out[:running] += self.independent_amount
+        out[len(out[:running]) :] = 0.0
+        return out
 
 
 class Closeout(NamedTuple):
@@ -114,8 +119,21 @@ class Closeout(NamedTuple):
 
 
 @kernel
-def _skip_small_transfers(balances: OutMatrix, minimum: float) -> None:
-    for call in range(1, balances.shape[0]):
-        for path in range(balances.shape[1]):
-            held, wanted = balances[call - 1, path], balances[call, path]
-            balances[call, path] = held if abs(wanted - held) < minimum else wanted
+def _balances(
+    values: Matrix,
+    lowest: float,
+    highest: float,
+    minimum: float,
+    balance: float,
+    given: int,  # how many of the calls find that balance
+    out: OutMatrix,
+) -> None:
+    for call in range(len(out)):
+        own = out[call]
+        for path in range(len(own)):
+            value = values[call, path]
+            own[path] = balance if call < given else value - min(max(value, lowest), highest)
+        if call and minimum:
+            for path in range(len(own)):
+                held = out[call - 1, path]
+                own[path] = held if abs(own[path] - held) < minimum else own[path]

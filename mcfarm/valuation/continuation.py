@@ -18,8 +18,9 @@ import numpy as np
 from mcfarm.core import timeline
 from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.kernels.splines import Splines
-from mcfarm.market.observables import Observables, OptionSchedule
+from mcfarm.market.observables import OptionSchedule
 from mcfarm.models.base import Model
+from mcfarm.models.hull_white.induction import Rollback
 from mcfarm.products import cash_flows
 from mcfarm.products.contract import Option
 from mcfarm.simulation.planner import PathPlanner
@@ -33,8 +34,8 @@ from mcfarm.valuation.time_values import option_values
 class BackwardInduction(Protocol):
     """A model that values options itself, whatever the grid and the seed."""
 
-    def continuation(self, option: OptionSchedule, times: Vector) -> Splines:
-        """Return the value of the option's dates after each time, in its state variable 0."""
+    def rolled_back(self, option: OptionSchedule) -> Rollback:
+        """Return what gives the value of the option's later dates, in its state variable 0."""
 
 
 class Continuation(ABC):
@@ -48,19 +49,37 @@ class Continuation(ABC):
         """Return the one that a Bermudan's holder compares with what exercising would bring."""
         return self
 
+    def for_embedding(self) -> "Continuation":
+        """Return the one for the dates of an option that holds it, which may be days before."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class ByInduction(Continuation):
     """Splines in the model's one state variable."""
 
-    times: Vector
-    splines: Splines
+    rollback: Rollback
+    on_its_dates: bool = False  # whether it is asked only for a Bermudan's first dates
+    finely: bool = False
 
     def at(self, table: Table, option: Option, times: Vector) -> OnPaths:
         """Observe that variable."""
-        splines = self.splines.rows(timeline.interval_of(self.times, times))
-        x, lowest = table.add(Observables.state(times, 0)), option.LOWEST_VALUE
-        return lambda batch: splines(batch[x], batch[x], lowest)
+        rule = self.rollback.exercise_rule if self.on_its_dates else None
+        splines = (
+            rule.rows(np.arange(len(times)))
+            if rule
+            else self.rollback.at(times, finely=self.finely)
+        )
+        rows, lowest = table.states(times, 0), option.LOWEST_VALUE
+        return lambda batch: splines(x := batch.take(rows), x, lowest)
+
+    def for_exercise(self) -> "ByInduction":
+        """Return the values that the induction itself found on the option's dates."""
+        return ByInduction(self.rollback, on_its_dates=True)
+
+    def for_embedding(self) -> "ByInduction":
+        """Return finer splines."""
+        return ByInduction(self.rollback, finely=True)
 
 
 class ByFormula(Continuation):
@@ -136,7 +155,10 @@ class WithEmbedded(Continuation):
 def embedded_values(inner: list[Continuation], table: Table, option: Option, count: int) -> OnPaths:
     """Return the function that gives [date, path]: the options that exercising would bring."""
     parts = [
-        (each.quantity, value.at(table, each, option.times[: min(underlying + 1, count)]))
+        (
+            each.quantity,
+            value.for_embedding().at(table, each, option.times[: min(underlying + 1, count)]),
+        )
         for (underlying, each), value in zip(option.inner_options, inner, strict=True)
         if count
     ]
@@ -157,7 +179,7 @@ def described(option: Option, model: Model) -> OptionSchedule:
     if not (option.embedded and isinstance(model, BackwardInduction)):
         return schedule
     inner = [
-        (last, x, model.continuation(described(x, model), option.times[: last + 1]))
+        (last, x, model.rolled_back(described(x, model)).at(option.times[: last + 1], finely=True))
         for last, x in option.inner_options
     ]
 
@@ -194,9 +216,7 @@ def _trained(
 ) -> Continuation:
     model = planner.model
     if isinstance(model, BackwardInduction):
-        if option.bermudan:
-            times = needed_times(option, np.append(times, option.times[:-1]))
-        return ByInduction(times, model.continuation(described(option, model), times))
+        return ByInduction(model.rolled_back(described(option, model)))
     if model.VALUES_EUROPEANS and option.european:
         return ByFormula()
     embedded = partial(embedded_values, inner, option=option, count=len(option.times))

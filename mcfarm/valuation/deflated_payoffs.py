@@ -52,7 +52,7 @@ def of_option(
         # The model knows the continuation value, so later decisions would add nothing but noise.
         value = exercise.underlying(table, option, continuation, 1)
         first = table.add(Observables.deflators(times[:1]))
-        hold = holding.at(table, option, times[:1])
+        hold = holding.for_exercise().at(table, option, times[:1])
         return lambda batch: quantity * (np.maximum(value(batch), hold(batch)) * batch[first])[0]
     if option.european:
         (own,) = option.underlyings

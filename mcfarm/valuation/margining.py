@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcfarm.core import timeline
-from mcfarm.kernels.jit import Matrix
+from mcfarm.kernels import buffers
+from mcfarm.kernels.jit import Matrix, OutMatrix, kernel
+from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.collateral import CSA, Closeout
 from mcfarm.valuation.daily.margining import DailyMargining
 from mcfarm.valuation.resolved_book import DailySet, ResolvedSet
@@ -16,31 +18,36 @@ class GridMargining:
     """Turns values [date, then margin call, path] into exposures [date, path]."""
 
     csa: CSA | None
-    running: Matrix  # [date, 1]: whether the set still had cash flows to come at the margin call
+    dates: int
+    running: int  # at how many of the margin calls the set still has cash flows to come
     today: int  # how many of the margin calls are today's
 
     @classmethod
     def of(cls, netting_set: ResolvedSet) -> "GridMargining":
         """Collateral is returned once the set has matured."""
         calls = netting_set.margin_calls
-        running = (calls < netting_set.maturity - timeline.TOLERANCE).astype(float)[:, None]
-        return cls(netting_set.csa, running, int(np.count_nonzero(calls <= timeline.TOLERANCE)))
+        running = int(np.count_nonzero(calls < netting_set.maturity - timeline.TOLERANCE))
+        today = int(np.count_nonzero(calls <= timeline.TOLERANCE))
+        return cls(netting_set.csa, len(netting_set.dates), running, today)
 
     def __call__(self, values: Matrix) -> Closeout:
         """Split the values into dates and margin calls, and apply the CSA."""
         if self.csa is None:
-            return Closeout(values, np.zeros(values.shape), values[:0])
-        values, at_calls = values[: len(self.running)], values[len(self.running) :]
-        return Closeout(values, self.csa.balances(at_calls, self.today) * self.running, at_calls)
+            return Closeout(values, buffers.zeros(*values.shape), values[:0])
+        values, at_calls = values[: self.dates], values[self.dates :]
+        return Closeout(values, self.csa.balances(at_calls, self.today, self.running), at_calls)
 
-    def exposures(self, values: Matrix, deflators: Matrix, paths: range) -> Matrix:
+    def exposures(self, values: Matrix, deflators: Matrix, batch: Batch) -> Matrix:
         """Return (value - collateral) / N."""
-        if self.csa is None:
-            return values * deflators
         value, collateral, _ = self(values)
-        return (value - collateral) * deflators
+        out = np.subtract(value, collateral, out=buffers.empty(*value.shape))
+        return np.multiply(out, deflators, out=out)
 
-    def closeout(self, values: Matrix, deflators: Matrix, paths: range) -> tuple[Closeout, Matrix]:
+    def weighted(self, values: Matrix, deflators: Matrix, batch: Batch, weights: Matrix) -> Matrix:
+        """Return sums of those over the dates, as the function `weighted` does."""
+        return weighted(self(values), deflators, weights)
+
+    def closeout(self, values: Matrix, deflators: Matrix, batch: Batch) -> tuple[Closeout, Matrix]:
         """Return the values and the collateral, and their deflators."""
         return self(values), deflators
 
@@ -54,3 +61,25 @@ def margining(netting_set: ResolvedSet, seed: int) -> GridMargining | DailyMargi
     if isinstance(netting_set, DailySet):
         return DailyMargining.of(netting_set.schedule, netting_set.csa, seed)
     return GridMargining.of(netting_set)
+
+
+def weighted(closeout: Closeout, deflators: Matrix, weights: Matrix) -> OutMatrix:
+    """Return [sum, path]: the exposures (value - collateral) / N times weights[sum, date].
+
+    Even sums take the exposures' positive parts, and odd ones the sizes of their negative parts.
+    """
+    out = np.zeros((len(weights), deflators.shape[1]))
+    _add_weighted(closeout.value, closeout.collateral, deflators, weights, out)
+    return out
+
+
+@kernel
+def _add_weighted(
+    values: Matrix, collateral: Matrix, deflators: Matrix, weights: Matrix, out: OutMatrix
+) -> None:
+    for date in range(len(values)):
+        for n in range(len(out)):
+            weight, sign = weights[n, date], 1.0 - 2 * (n % 2)
+            for path in range(out.shape[1] if weight else 0):
+                exposure = (values[date, path] - collateral[date, path]) * deflators[date, path]
+                out[n, path] += weight * max(sign * exposure, 0.0)

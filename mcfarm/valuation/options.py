@@ -142,3 +142,11 @@ def add_holdings(
         time, held = times[row], unit_rows[row]
         for path in range(values.shape[1]):
             out[time, path] += size * units[held, path] * values[row, path]
+
+
+@kernel
+def add_rows(out: OutMatrix, times: IntVector, values: Matrix) -> None:
+    """Add values[n, path] to out[times[n], path]."""
+    for row, time in enumerate(times):
+        for path in range(values.shape[1]):
+            out[time, path] += values[row, path]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Literal, Self, get_args
 
@@ -17,6 +17,7 @@ from mcfarm.market.curve import Curves
 from mcfarm.market.market import Market
 from mcfarm.market.observables import Observables
 from mcfarm.models.cube import time_labels
+from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.products import cash_flows
 from mcfarm.products.binding import CurveSet
 from mcfarm.products.cash_flows import CashFlows
@@ -47,6 +48,7 @@ class ResolvedSet:
     csa_currency: int = BASE
     # Roughly what each foreign currency costs, by its number. No bump changes this.
     fx_levels: Mapping[int, float] = field(default_factory=dict)
+    gaussian: bool = False  # whether its model is Hull-White, in one currency or several
 
     @property
     def currency(self) -> int:
@@ -116,8 +118,9 @@ class ResolvedSet:
             return self
         variances = daily_variances(self.contracts.values(), last, self.fx_levels, self.currency)
         schedule = DailySchedule.of(self.contracts.values(), self.csa, variances)
-        terms = self.credit, self.csa, self.integration, self.csa_currency, self.fx_levels
-        return DailySet(self.name, self.contracts, schedule.ends / 365, *terms, schedule=schedule)
+        terms = {x.name: getattr(self, x.name) for x in fields(ResolvedSet)}
+        terms["dates"] = schedule.ends / 365
+        return DailySet(**terms, schedule=schedule)
 
     @cached_property
     def work(self) -> int:
@@ -208,7 +211,7 @@ class ResolvedBook:
             with resolution.about(name, "Netting set"):
                 currency = csa_currency(each.csa, curves, market, contracts.values())
             terms = each.credit, each.csa, integration, currency, levels
-            sets.append(ResolvedSet(name, own, dates, *terms))
+            sets.append(ResolvedSet(name, own, dates, *terms, isinstance(planner.model, HullWhite)))
         # Planning the bare paths here refuses a hopeless model before any task starts.
         stepping = planner.generator(Observables.deflators(dates), BATCH, averaged=True)
         return cls(sets, curves, stepping.plan.work)

@@ -15,6 +15,7 @@ A term keeps its cash flow's currency, and any FX fixing by which it is converte
 
 import copy
 from collections import Counter
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Self
 
@@ -58,6 +59,7 @@ class Table:
         self._europeans: list[tuple[slice, Europeans]] = []
         self._converted: list[Matrix] = []  # each is [(term, currency, fixing, delivery), ...]
         self._counts = Counter[str]()
+        self._shared: dict[Hashable, tuple[Vector, IntVector]] = {}  # times in order, and rows
 
     def __len__(self) -> int:
         return self._counts["rows"]
@@ -75,6 +77,28 @@ class Table:
     def fx_rates(self, times: Vector, number: int) -> slice:
         """Add a row for the price of another currency at each time."""
         return self._add(Observables.fx_rates(times, number, self.currency))
+
+    def states(self, times: Vector, variable: int) -> IntVector:
+        """Return the row of a state variable at each time. All who ask for one share its row."""
+        return self._once(variable, times, lambda new: self.add(Observables.state(new, variable)))
+
+    def shared_deflators(self, times: Vector) -> IntVector:
+        """Return the same for 1 / N, or for X / N in a foreign currency."""
+        return self._once("deflator", times, lambda new: self.add(Observables.deflators(new)))
+
+    def shared_fx_rates(self, times: Vector, number: int) -> IntVector:
+        """Return the same for the price of another currency."""
+        return self._once(("fx", number), times, lambda new: self.fx_rates(new, number))
+
+    def _once(self, kind: Hashable, times: Vector, add: Callable[[Vector], slice]) -> IntVector:
+        known, rows = self._shared.get((self.currency, kind), (times[:0], np.zeros(0, np.int64)))
+        places = np.searchsorted(known, times)
+        if len(new := np.unique(times[np.append(known, np.nan)[places] != times])):
+            added, places = add(new), np.searchsorted(known, new)
+            rows = np.insert(rows, places, np.arange(added.start, added.stop))
+            known = np.insert(known, places, new)
+            self._shared[self.currency, kind], places = (known, rows), np.searchsorted(known, times)
+        return rows[places]
 
     def _add(self, rows: Observables, fx: Matrix | None = None) -> slice:
         """fx[(currency, fixing day, delivery day, whether it has one), term] are any FX fixings."""
@@ -111,10 +135,10 @@ class Table:
         if not len(times):
             return slice(0, 0)
         paid_after = times if paid_after is None else np.broadcast_to(paid_after, times.shape)
-        distinct, paid = np.unique(times), np.unique(paid_after)
-        keys, amounts = _terms(flows, distinct, paid, projected, underlyings is not None)
+        each, paid = np.unique(times), np.unique(paid_after)
+        keys, amounts = _terms(flows, each, paid, projected, underlyings is not None)
         asset, first, end, unpaid, underlying = keys[:5]
-        now = np.searchsorted(distinct, times)[:, None]
+        now = np.searchsorted(each, times)[:, None]
         held = (first <= now) & (now < end) & (np.searchsorted(paid, paid_after)[:, None] < unpaid)
         if underlyings is not None:
             low, high = (np.broadcast_to(bound, times.shape)[:, None] for bound in underlyings)
@@ -149,7 +173,7 @@ class Table:
         """
         due = timeline.days_up(flows["payment"])
         flows, due = flows[paid := np.isin(due, days)], due[paid]
-        (day, underlying), rows = _distinct(np.array([due, flows["underlying"]]))
+        (day, underlying), rows = distinct(np.array([due, flows["underlying"]]))
         floating = flows["kind"] != FIXED
         certain = flows["amount"] * np.where(floating, -flows["strike"], 1.0)
         of, term = flows[floating], flows["kind"][floating] == TERM
@@ -158,7 +182,7 @@ class Table:
         growths = [rows[floating], kinds, known, of["rate_start"], of["rate_end"], *_foreign(of)]
         converted = (cash_flows.currencies(flows) != self.currency) | flows["converted"]
         cash = np.broadcast_arrays(rows[converted], -1, 0, 0, 0, *_foreign(flows[converted]))
-        keys, terms = _distinct(np.concatenate([growths, cash], axis=1))
+        keys, terms = distinct(np.concatenate([growths, cash], axis=1))
         amounts = np.append(of["amount"], certain[converted])
         # An amount is observed as its last rate fixes, where the path is known already. One that
         # is converted waits for the FX rate of its day.
@@ -204,7 +228,7 @@ class Table:
             return Observables.joined(self._added)
         compounded = wanted[:, 0] == _COMPOUNDED
         starts = wanted[compounded][:, [0, 2, 2, 3, 4]] * [0, 1, 1, 1, 1]  # their deflators
-        (kind, time, start, end, currency), rows = _distinct(np.concatenate([wanted, starts]).T)
+        (kind, time, start, end, currency), rows = distinct(np.concatenate([wanted, starts]).T)
         fixings = Observables.portfolios(
             time,
             np.where(kind == _COMPOUNDED, overnight_account(end), start)[:, None],
@@ -245,7 +269,7 @@ def _with_conversions(table: Observables, fx: Matrix, added: int) -> WithConvers
     conversions["currency"], conversions["time"], conversions["delivery"] = fx[1], *fx[2:] / 365
     seen = conversions["time"] <= table.times[table.owners[terms]] + timeline.TOLERANCE
     columns = np.vstack([fx[1:], table.currencies[terms]])[:, seen]
-    (first, fixing, delivery, second), rows = _distinct(columns)
+    (first, fixing, delivery, second), rows = distinct(columns)
     conversions["row"], conversions["row"][seen] = NO_FIXING, rows
     later = np.where(table.fixings == NO_FIXING, NO_FIXING, table.fixings + len(first))
     fixings = Observables.fx_rates(fixing / 365, first, second, delivery / 365)
@@ -307,12 +331,12 @@ def _terms(
         term(of, of["payment"], -amount * of["strike"], ended, never)
     columns = np.concatenate(parts, axis=1)
     columns = columns[:, (columns[1] < columns[2]) & (columns[3] > 0)]
-    keys, numbers = _distinct(columns[:-1])
+    keys, numbers = distinct(columns[:-1])
     amounts = np.bincount(numbers, columns[-1], keys.shape[1])
     return keys[:, amounts != 0], amounts[amounts != 0]
 
 
-def _distinct(columns: Matrix) -> tuple[Matrix, IntVector]:
+def distinct(columns: Matrix) -> tuple[Matrix, IntVector]:
     """Return the distinct entries of [column, entry], in order, and where each entry went."""
     order = np.lexsort(columns[::-1])
     ordered = columns[:, order]

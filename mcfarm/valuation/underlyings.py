@@ -1,21 +1,37 @@
 """An option as a model sees it, with each underlying as a portfolio of bonds."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mcfarm.kernels.jit import IntVector, Matrix, Vector
-from mcfarm.market.observables import Europeans, OptionSchedule
+from mcfarm.market.observables import NO_FIXING, Europeans, Observables, OptionSchedule
 from mcfarm.products import cash_flows
 from mcfarm.products.contract import CompoundedOptionlets, Option
-from mcfarm.valuation.table import EVER, Table
 
 
 def schedule(option: Option) -> OptionSchedule:
     """Describe any option."""
-    table, (first, end) = Table(), np.concatenate(option.underlyings, axis=1)
-    times = np.resize(option.times, len(first))
-    table.values(option.flows, times, paid_after=EVER, underlyings=(first, end), projected=True)
+    first, end = np.concatenate(option.underlyings, axis=1)
+    times, (owners, maturities, amounts) = (
+        np.resize(option.times, len(first)),
+        cash_flows.bonds(option.flows),
+    )
+    maturities, bonds = np.unique(maturities, return_inverse=True)
+    row, term = np.nonzero((first[:, None] <= owners) & (owners < end[:, None]))
+    cells, numbers = np.unique(row * len(maturities) + bonds[term], return_inverse=True)
+    net = np.bincount(numbers, amounts[term], len(cells)).astype(float)
+    row, bond = np.divmod(cells[net != 0], len(maturities))
+    rows = replace(
+        Observables.portfolios(times, [], [], units=times),
+        counts=np.bincount(row, minlength=len(times)),
+        assets=np.maximum(maturities[bond], times[row]),
+        amounts=net[net != 0],
+        fixings=np.full(len(row), NO_FIXING),
+        currencies=np.zeros(len(row), np.int32),
+    )
     payoff = option.grid_payoff, option.payoff_times
-    return OptionSchedule(option.times, table.observables(), *payoff, option.SINGLE_EXERCISE)
+    return OptionSchedule(option.times, rows, *payoff, option.SINGLE_EXERCISE)
 
 
 def europeans(option: Option) -> Europeans:

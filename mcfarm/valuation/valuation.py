@@ -1,22 +1,31 @@
 """What a metric plans with: the values of trades and netting sets, as functions of a batch."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector
 from mcfarm.market.currencies import BASE
 from mcfarm.market.observables import Observables
+from mcfarm.models.hull_white.induction import Rollback
+from mcfarm.models.hull_white.model import HullWhite
+from mcfarm.products import cash_flows
+from mcfarm.products.cash_flows import CashFlows
+from mcfarm.products.contract import Option, sign_of
 from mcfarm.simulation.planner import PathPlanner
 from mcfarm.valuation.batch import Batch, OnPaths, Shared
 from mcfarm.valuation.collateral import Closeout
-from mcfarm.valuation.continuation import Continuation
-from mcfarm.valuation.margining import GridMargining, margining
-from mcfarm.valuation.options import Holdings, OptionValue, add_holdings
-from mcfarm.valuation.resolved_book import OptionId, ResolvedSet
+from mcfarm.valuation.continuation import ByInduction, Continuation, train
+from mcfarm.valuation.gaussian.portfolio import Portfolio, is_plain
+from mcfarm.valuation.gaussian.values import PortfolioValues
+from mcfarm.valuation.margining import GridMargining, margining, weighted
+from mcfarm.valuation.options import Holdings, OptionValue, add_holdings, add_rows
+from mcfarm.valuation.resolved_book import DailySet, OptionId, ResolvedSet
 from mcfarm.valuation.table import Table
 
 T = TypeVar("T")
@@ -30,21 +39,28 @@ class Position:
     """
 
     count: int  # of those
-    live: IntVector  # those to which cash flows without an option contribute
+    portfolios: list[PortfolioValues]  # all that a Gaussian model values from its states
+    live: IntVector  # the rows to which other cash flows without an option contribute
     linear: slice  # a row for each of these
     options: list[Callable[[Batch], list[Holdings]]]
+    sign: int  # 1 or -1 if rounding must not give a value the other sign, and otherwise 0
 
     def __call__(self, batch: Batch) -> OutMatrix:
         """Return a new array [time, path]."""
-        values = np.zeros((self.count, len(batch.paths)))
-        values[self.live] = batch[self.linear]
+        values = buffers.zeros(self.count, batch.padded.shape[1])
+        for portfolio in self.portfolios:
+            portfolio.add_to(values, batch)
+        if self.sign:
+            (np.maximum if self.sign > 0 else np.minimum)(values, 0.0, out=values)
+        values = np.ascontiguousarray(values[:, : len(batch.paths)])
+        add_rows(values, self.live, batch[self.linear])
         for holdings in (each for option in self.options for each in option(batch)):
             add_holdings(values, *holdings)
         return values
 
     def weighted(self, batch: Batch, weights: Matrix) -> Vector:
         """Return [path]: the sum over time of the value times weights[time, path]."""
-        if self.options:
+        if self.options or self.portfolios:
             return np.einsum("tp,tp->p", weights, self(batch))
         total = np.zeros((1, len(batch.paths)))
         add_holdings(total, np.zeros_like(self.live), weights, self.live, batch[self.linear], 1.0)
@@ -83,23 +99,48 @@ class Valuation:
         """Return the function that gives a set's value and collateral. Do not change its arrays."""
 
         def plan() -> Callable[[Batch], Closeout]:
-            values, rule = self.values(netting_set), GridMargining.of(netting_set)
+            margined = self._margined(netting_set)
             if not netting_set.currency:
-                return lambda batch: rule(values(batch))
+                return margined
             fx = self.fx_rates(netting_set.dates, netting_set.currency, BASE)
-            return lambda batch: Closeout(*(x * batch[fx] for x in rule(values(batch))))
+            return lambda batch: Closeout(*(x * batch[fx] for x in margined(batch)))
 
         return self._once(("closeout", *_key(netting_set)), plan)
+
+    def _margined(self, netting_set: ResolvedSet) -> Callable[[Batch], Closeout]:
+        def plan() -> Callable[[Batch], Closeout]:
+            values, rule = self.values(netting_set), GridMargining.of(netting_set)
+            return lambda batch: rule(values(batch))
+
+        return self._once(("margined", *_key(netting_set)), plan)
 
     def exposures(self, netting_set: ResolvedSet) -> OnPaths:
         """Return the function that gives (value - collateral) / N on a set's dates."""
 
         def plan() -> OnPaths:
             values, rule = self.values(netting_set), margining(netting_set, self.planner.seed)
-            deflators = self.deflators(netting_set.deflator_times, netting_set.currency)
-            return lambda batch: rule.exposures(values(batch), batch[deflators], batch.paths)
+            deflators = self.deflators_of(netting_set)
+            return lambda batch: rule.exposures(values(batch), deflators(batch), batch)
 
         return self._once(("exposures", *_key(netting_set)), plan)
+
+    def weighted_exposures(self, netting_set: ResolvedSet, weights: Matrix) -> OnPaths:
+        """Return the function that gives sums of those over the dates, as `weighted` takes them."""
+        deflators = self.deflators_of(netting_set)
+        if isinstance(netting_set, DailySet):
+            values, rule = self.values(netting_set), margining(netting_set, self.planner.seed)
+            return lambda batch: rule.weighted(values(batch), deflators(batch), batch, weights)
+        margined = self._margined(netting_set)
+        return lambda batch: weighted(margined(batch), deflators(batch), weights)
+
+    def deflators_of(self, netting_set: ResolvedSet) -> OnPaths:
+        """Return the function that gives the deflators which a set's margining takes."""
+        times, currency = netting_set.deflator_times, netting_set.currency
+        if isinstance(netting_set, DailySet):  # whose days are partly those of other sets
+            rows = self.table.in_currency(currency).shared_deflators(times)
+            return lambda batch: batch.take(rows)
+        own = self.deflators(times, currency)
+        return lambda batch: batch[own]
 
     def values(self, netting_set: ResolvedSet) -> OnPaths:
         """Return a set's `position`, in a function that all who ask for it share."""
@@ -108,16 +149,17 @@ class Valuation:
     def position(self, netting_set: ResolvedSet) -> Position:
         """Return the function that gives the value of a set's trades, before collateral."""
         times, paid_after, paydays = netting_set.times, netting_set.paid_after, netting_set.paydays
-        flows, first = netting_set.linear_flows, len(self.table)
-        live = np.flatnonzero(paid_after < flows["payment"].max(initial=0.0))
         table = self.table.in_currency(netting_set.currency)
+        gaussian, flows, others = self.portfolios(netting_set)
+        portfolios = [PortfolioValues(each, table, times, paydays) for each in gaussian]
+        live, first = np.flatnonzero(paid_after < flows["payment"].max(initial=0.0)), len(table)
         table.values(flows, times[live], paid_after=paid_after[live])
-        if len(paydays):
+        if len(paydays) and len(flows):
             live = np.append(live, len(times) + table.payments(flows, paydays)[1])
         linear, when = slice(first, len(self.table)), (times, paid_after, paydays)
         value = partial(OptionValue, self.table, self.planner.model)
         options: list[Callable[[Batch], list[Holdings]]] = []
-        for name, option in netting_set.options.items():
+        for name, option in others.items():
             key = name, *(x.tobytes() for x in when)
             options.append(
                 self._once(key, partial(value, option, self.continuations.get(name), *when))
@@ -125,7 +167,36 @@ class Valuation:
             if option.currency != table.currency:
                 fx = self.fx_rates(np.append(times, paydays / 365), option.currency, table.currency)
                 options[-1] = partial(_converted, options[-1], fx)
-        return Position(len(times) + len(paydays), live, linear, options)
+        sign = sign_of(netting_set.contracts.values()) if any(x.options for x in gaussian) else 0
+        return Position(len(times) + len(paydays), portfolios, live, linear, options, sign)
+
+    def portfolios(
+        self, netting_set: ResolvedSet
+    ) -> tuple[list[Portfolio], CashFlows, dict[OptionId, Option]]:
+        """Return what a Gaussian model values from its states, and the other flows and options."""
+        flows, others = netting_set.linear_flows, dict(netting_set.options)
+        if not (netting_set.gaussian and np.array_equal(netting_set.times, netting_set.paid_after)):
+            return [], flows, others
+        held = defaultdict[int, list[tuple[Option, Rollback]]](list)
+        for name, option in netting_set.options.items():
+            if is_plain(option):
+                trained = self.continuations.get(name) or train(self.planner, option, np.zeros(0))
+                held[option.currency].append(
+                    (others.pop(name), cast(ByInduction, trained).rollback)
+                )
+        numbers, plain = cash_flows.currencies(flows), ~flows["converted"]
+        portfolios = [
+            Portfolio.of(
+                cast(HullWhite, self.planner.model.of_currency(number)),
+                number,
+                flows[plain & (numbers == number)],
+                held[number],
+                netting_set.times,
+                netting_set.paydays,
+            )
+            for number in sorted({*np.unique(numbers[plain]).tolist(), *held})
+        ]
+        return portfolios, flows[~plain], others
 
     def _once(self, key: Hashable, plan: Callable[[], Callable[[Batch], T]]) -> Shared[T]:
         if key not in self._shared:

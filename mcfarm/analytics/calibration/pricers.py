@@ -88,7 +88,7 @@ class MonteCarloPricer:
         estimators = dict.fromkeys([self._options, self._prices], book.sets)
         scenarios = [Scenario(replace(self._planner, model=model)) for model in models]
         requests = [
-            Request(book, estimators, group, GROUP_MEANS._replace(paths=4 * BATCH))
+            Request(book, estimators, group, GROUP_MEANS)
             for group in groups(scenarios, lambda _: 1, _MODELS_A_TASK)
         ]
         prices, shifted = [], []

@@ -10,7 +10,6 @@ import xarray as xr
 
 from mcfarm.core import timeline
 from mcfarm.engine.metric import Metric, Portion
-from mcfarm.engine.reductions import MEAN
 from mcfarm.errors import SimulationError
 from mcfarm.farm import blocks
 from mcfarm.kernels.jit import Matrix, Vector
@@ -41,8 +40,6 @@ class Prices(Metric):
 
     grid: Vector  # of its paths, which are under the model's own measure
     user_payoffs: bool  # whether there are any
-
-    reduction = MEAN._replace(paths=blocks.LEAF)  # a price is too little work to merge more often
 
     @classmethod
     def of(cls, simulation: Simulation, book: ResolvedBook) -> Self:

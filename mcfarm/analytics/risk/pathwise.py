@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights, weighted
+from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
 from mcfarm.engine.metric import Estimator, Portion, whole_set
 from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, kernel
 from mcfarm.products.binding import CurveSet
@@ -87,16 +87,16 @@ class PathwiseDeltas(Estimator):
             out = np.zeros((len(tangents), len(ADJUSTMENTS), len(batch.paths)))
             for own, (tangent, (at_times, at_deflators)) in zip(out, tangents, strict=True):
                 if linear:
-                    live = tangent.live, batch[tangent.linear]
-                    _add_changes(values, deflators, weights, *live, own)
+                    _add_changes(
+                        values, deflators, weights, np.arange(len(values)), tangent(batch), own
+                    )
                     continue
                 change = tangent(batch)
                 for sign in (1, -1):
                     # Thresholds apply to undiscounted values, so the deflator's move is taken out.
                     moved = (values + sign * change) / np.exp(sign * at_times)
                     moved_deflators = deflators * np.exp(sign * at_deflators)
-                    exposures = rule.exposures(moved, moved_deflators, batch.paths)
-                    own += sign / 2 * weighted(exposures, weights)
+                    own += sign / 2 * rule.weighted(moved, moved_deflators, batch, weights)
             return out.reshape(-1, len(batch.paths))
 
         return deltas

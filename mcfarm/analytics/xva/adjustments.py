@@ -3,22 +3,19 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import xarray as xr
 
 from mcfarm.analytics.xva.exposure import ExposureProfiles, joined
 from mcfarm.analytics.xva.pfe import Pfe
-from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights, weighted
+from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
 from mcfarm.engine.metric import Metric, Portion, whole_set
-from mcfarm.engine.reductions import MEAN
 from mcfarm.engine.run import run
-from mcfarm.farm import blocks
 from mcfarm.kernels.jit import Matrix
 from mcfarm.market.credit import Credit
 from mcfarm.market.curve import Curve
 from mcfarm.market.market import Market
 from mcfarm.simulation.simulation import Simulation
-from mcfarm.valuation.batch import OnPaths
+from mcfarm.valuation.batch import OnPaths, Samples
 from mcfarm.valuation.book import NettingSet
 from mcfarm.valuation.resolved_book import Integration, ResolvedBook, ResolvedSet
 from mcfarm.valuation.valuation import Valuation
@@ -76,21 +73,18 @@ class Xva(Metric):
 
     weights: Weights
 
-    reduction = MEAN._replace(paths=blocks.LEAF)  # four rows a set are too few to merge more often
-
     def split(self, netting_set: ResolvedSet) -> list[Portion]:
         """Take the whole set, on the dates of its integration."""
         return [whole_set(netting_set.for_xva)]
 
-    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> OnPaths:
-        """Return the function that gives [set x adjustment, path]."""
+    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
+        """Return the function that yields each set's [adjustment, path]."""
         sets = [self.of_set(valuation, portion.netting_set) for portion in portions]
-        return lambda batch: np.concatenate([adjustments(batch) for adjustments in sets])
+        return lambda batch: (adjustments(batch) for adjustments in sets)
 
     def of_set(self, valuation: Valuation, netting_set: ResolvedSet) -> OnPaths:
         """Return the function that gives one set's [adjustment, path]."""
-        exposures, weights = valuation.exposures(netting_set), self.weights(netting_set)
-        return lambda batch: weighted(exposures(batch), weights)
+        return valuation.weighted_exposures(netting_set, self.weights(netting_set))
 
     def finalize(self, book: ResolvedBook, estimates: Matrix) -> xr.Dataset:
         """Return each adjustment and its standard error by `netting_set`."""

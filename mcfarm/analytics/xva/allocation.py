@@ -110,7 +110,7 @@ class Allocation(Metric):
         held_at_zero = isinstance(whole, DailySet) and whole.schedule.sign
 
         def shares(batch: Batch) -> Matrix:
-            closeout, deflators = rule.closeout(values(batch), batch[rows], batch.paths)
+            closeout, deflators = rule.closeout(values(batch), batch[rows], batch)
             value, collateral, at_call = closeout
             weights = (value > collateral) * losses * deflators  # [date, path]
             # A value that a daily sum has held at 0 is nobody's.

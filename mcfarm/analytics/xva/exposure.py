@@ -8,7 +8,7 @@ Effective EE is the running maximum of EE, and effective EPE is its mean over th
 the Basel Committee defines them for counterparty credit risk (Basel II, 2006, annex 4).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -16,10 +16,11 @@ import xarray as xr
 from mcfarm.analytics.xva.pfe import ROWS_A_DATE, Pfe
 from mcfarm.engine.metric import Metric, Portion, whole_set
 from mcfarm.engine.run import run
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Matrix, OutMatrix, Vector, kernel
 from mcfarm.market.market import Market
 from mcfarm.simulation.simulation import Simulation
-from mcfarm.valuation.batch import Batch, OnPaths
+from mcfarm.valuation.batch import Batch, Samples
 from mcfarm.valuation.book import NettingSet
 from mcfarm.valuation.resolved_book import ResolvedBook, ResolvedSet
 from mcfarm.valuation.valuation import Valuation
@@ -76,18 +77,18 @@ class ExposureProfiles(Metric):
         """Take the whole set."""
         return [whole_set(netting_set, rows=ROWS_A_DATE * len(netting_set.dates))]
 
-    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> OnPaths:
-        """Return the function that gives [set x profile x date, path], with today as date 0."""
+    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
+        """Return the function that yields each set's [profile x date, path]. Today is date 0."""
         closeouts = [valuation.closeout(portion.netting_set) for portion in portions]
         dates = portions[0].netting_set.dates
         deflators, rows = valuation.deflators(dates), len(PROFILES) * len(dates)
 
-        def samples(batch: Batch) -> Matrix:
-            out = np.empty((len(closeouts), rows, len(batch.paths)))
-            for closeout, own in zip(closeouts, out, strict=True):
+        def samples(batch: Batch) -> Iterator[Matrix]:
+            out = buffers.empty(rows, len(batch.paths))
+            for closeout in closeouts:
                 value, collateral, _ = closeout(batch)
-                _fill_profiles(value, collateral, batch[deflators], own)
-            return out.reshape(-1, len(batch.paths))
+                _fill_profiles(value, collateral, batch[deflators], out)
+                yield out
 
         return samples
 

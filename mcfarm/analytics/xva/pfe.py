@@ -1,6 +1,6 @@
 """Potential future exposure: quantiles of a netting set's undiscounted max(V - C, 0)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,9 @@ from mcfarm.core import checks
 from mcfarm.engine import reductions
 from mcfarm.engine.metric import Metric, Portion, whole_set
 from mcfarm.engine.reductions import Reduction
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Matrix, Vector
-from mcfarm.valuation.batch import Batch, OnPaths
+from mcfarm.valuation.batch import Batch, Samples
 from mcfarm.valuation.resolved_book import ResolvedBook, ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
@@ -37,17 +38,16 @@ class Pfe(Metric):
         portion = whole_set(netting_set, rows=ROWS_A_DATE * len(netting_set.dates))
         return [portion] if len(self.levels) else []
 
-    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> OnPaths:
-        """Return the function that gives the exposures [set x close-out date, path]."""
+    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
+        """Return the function that yields each set's exposures [close-out date, path]."""
         closeouts = [valuation.closeout(portion.netting_set) for portion in portions]
         dates = len(portions[0].netting_set.dates) - 1
 
-        def samples(batch: Batch) -> Matrix:
-            out = np.empty((len(closeouts), dates, len(batch.paths)))
-            for closeout, own in zip(closeouts, out, strict=True):
+        def samples(batch: Batch) -> Iterator[Matrix]:
+            out = buffers.empty(dates, len(batch.paths))
+            for closeout in closeouts:  # A sketch counts whatever is negative as 0.
                 value, collateral, _ = closeout(batch)
-                np.maximum(np.subtract(value[1:], collateral[1:], out=own), 0.0, out=own)
-            return out.reshape(-1, len(batch.paths))
+                yield np.subtract(value[1:], collateral[1:], out=out)
 
         return samples
 

@@ -79,7 +79,7 @@ def value_cube(
 
 
 def _sampler(plan: BlockPlan) -> Callable[[range], Matrix]:
-    return lambda paths: next(plan.samples(paths))
+    return lambda paths: next(plan.samples(paths))[-1]
 
 
 @dataclass(frozen=True, eq=False)

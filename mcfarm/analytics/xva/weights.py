@@ -24,7 +24,7 @@ import numpy as np
 
 from mcfarm.core import checks, notices, timeline
 from mcfarm.errors import InputError
-from mcfarm.kernels.jit import Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.market.credit import Credit
 from mcfarm.market.curve import Curve, Curves
 from mcfarm.valuation.resolved_book import DailySet, ResolvedBook, ResolvedSet
@@ -101,22 +101,3 @@ class Weights:
 
 def _losses(credit: Credit, survival: Vector) -> Vector:
     return (1 - credit.recovery) * -np.diff(survival, prepend=1.0)
-
-
-def weighted(exposures: Matrix, weights: Matrix) -> OutMatrix:
-    """Return [adjustment, path] of one netting set, from its (value - collateral) / N."""
-    out = np.zeros((len(ADJUSTMENTS), exposures.shape[1]))
-    _add_weighted(exposures, weights, out)
-    return out
-
-
-@kernel
-def _add_weighted(exposures: Matrix, weights: Matrix, out: OutMatrix) -> None:
-    for date in range(len(exposures)):
-        cva, dva, fca, fba = weights[0, date], weights[1, date], weights[2, date], weights[3, date]
-        for path in range(out.shape[1]):
-            positive, negative = max(exposures[date, path], 0.0), max(-exposures[date, path], 0.0)
-            out[0, path] += cva * positive
-            out[1, path] += dva * negative
-            out[2, path] += fca * positive
-            out[3, path] += fba * negative

@@ -116,12 +116,12 @@ class Exponentials:
         spans |= {"first_loading": np.append(0, loaded)[:-1], "end_loading": loaded}
         loadings = table(LOADING, state=np.nonzero(reads)[1], weight=weights[reads])
         reads[every, x[theirs]] = reads[every, x[ours]] = True
-        # A currency's x has mean zero under its own measure, which takes out a drift of Cov(x, z).
-        states = np.where(wanted.states == NO_STATE, NO_STATE, x[units.currencies] + wanted.states)
-        drifts = covariances.of_states(wanted.times, x[units.currencies], z[units.currencies])
+        # A currency's states have mean zero under its own measure, so their Cov with z comes off.
+        states = np.choose(wanted.states + 1, [NO_STATE, x[units.currencies], y[units.currencies]])
+        drifts = covariances.of_states(wanted.times, states, z[units.currencies])
         return cls(
             states=states,
-            shifts=wanted.shifts - drifts * (wanted.states == 0),
+            shifts=wanted.shifts - drifts * (states != NO_STATE),
             owners=row,
             reads=reads,
             groups=table(GROUP, x=x[theirs], other=x[ours], **spans),

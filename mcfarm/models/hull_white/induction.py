@@ -1,108 +1,178 @@
 """Option values as functions of Hull-White's state x, by backward induction on a fine grid.
 
-Going back from the last date T, the value just before a date is max(payoff, continuation value) if
-exercising ends the option, and their sum if not. At an earlier time t it is worth
+Going back from the last date T, a Bermudan's value just before a date is max(payoff, continuation
+value). At an earlier time t it is worth
 
     V(t, x) = P(t, T; x) E[V(T, x(T))],    x(T) ~ N(decay x - Cov(x, y), Var x),
 
 under the T-forward measure (Andersen and Piterbarg 2010, Interest Rate Modeling, chapter 10). That
 mean is a convolution with a Gaussian, which a Fourier transform turns into a product, as in Lord,
-Fang, Bervoets and Oosterlee 2008. One transform then serves every t between two dates.
+Fang, Bervoets and Oosterlee 2008. The dates of any other option simply add up. `payoffs` turns the
+transforms into values at any times.
 """
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from mcfarm.core import timeline
+from mcfarm.kernels import buffers
 from mcfarm.kernels.elementary import exp
-from mcfarm.kernels.jit import Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, kernel
 from mcfarm.kernels.lanes import LANES, fma, load, spread, store
 from mcfarm.kernels.splines import Splines
 from mcfarm.market.curve import Curve
 from mcfarm.market.observables import OptionSchedule
+from mcfarm.models.hull_white.payoffs import FINE, WAVES, Payoffs, anchors_of, spectra_of
 from mcfarm.models.hull_white.process import Process
 
-_FINE = np.linspace(-9, 9, 4097)  # in standard deviations of x
-_KNOTS = np.linspace(-6.5, 6.5, 649)  # three of them lie past each end of the spline
-_SMALLEST_DEVIATION = 1e-12
+_PADDED = np.append(FINE, np.zeros(LANES - 1))  # to whole lanes
+_KNOTS = np.linspace(-6.5, 6.5, 649)  # of an exercise rule; three lie past each end of its spline
 _DAMPED = 90.0  # a wave with a larger variance x frequency^2 keeps less than 1e-19 of itself
+_DATES = 8  # that are sampled at a time, so that they stay in the cache
 
 
-def continuation(process: Process, curve: Curve, option: OptionSchedule, times: Vector) -> Splines:
-    """Return, for each time before the option's last date, the value of its later dates."""
-    dates = option.times
-    following = timeline.interval_of(dates, times) + 1
-    deviations = _deviation(process, times)
-    values = np.empty((len(times), len(_KNOTS)))
-    later: _Expectation | None = None
-    for k in reversed(range(following.min(), len(dates))):
-        x = _FINE * _deviation(process, dates[k])
-        payoff = _payoff(process, curve, option, k, x)
-        holding = later.at(dates[k : k + 1], x[None])[0] if later else 0.0
-        worth = np.maximum(payoff, holding) if option.single_exercise else payoff + holding
-        later = _Expectation(process, curve, dates[k], x, worth)
-        rows = following == k
-        values[rows] = later.at(times[rows], deviations[rows, None] * _KNOTS)
-    return Splines.through(deviations * _KNOTS[3], deviations * (_KNOTS[1] - _KNOTS[0]), values)
+class ExerciseRegions(NamedTuple):
+    """Where x makes the first underlying worth more than nothing, and than waiting."""
+
+    at_lowest: Vector  # [date]: 1 if it does for the lowest x, and otherwise 0
+    dates: IntVector  # [boundary]
+    states: Vector  # [boundary], the x at which that changes
+    slopes: Vector  # [boundary], in x, of the gain from exercising
+
+
+@dataclass(frozen=True, eq=False)
+class Rollback:
+    """An option that has been rolled back over its dates."""
+
+    process: Process
+    curve: Curve
+    payoffs: Payoffs  # a Bermudan's are its values just before its dates
+    regions: ExerciseRegions
+    exercise_rule: Splines | None  # a Bermudan's continuation values on its dates but the last
+
+    def at(self, times: Vector, *, finely: bool = False) -> Splines:
+        """Return, for each time, the value of the option's later dates."""
+        return self.payoffs.tabulated(self.process, self.curve, times, 8 if finely else 1)
+
+
+def rolled_back(process: Process, curve: Curve, option: OptionSchedule) -> Rollback:
+    """Transform an option's payoffs, and find where it is exercised."""
+    dates, count = option.times, len(option.times)
+    sampled, since, rule = _Sampler(process, curve, option), np.full(count, -np.inf), None
+    if option.single_exercise and count > 1:
+        anchors, since[1:] = dates, dates[:-1]
+        x = np.outer(process.deviations(dates), _PADDED)
+        payoffs, gains = sampled(slice(0, count), x, sampled.log_bonds(dates))
+        spectra, rule = _bermudan(process, curve, dates, x, payoffs, gains)
+        found = [_regions(x, gains, 0)]
+    else:
+        anchors, spectra, found = anchors_of(process, dates), [], []
+        step, limits = process.transition(dates, anchors), FINE[-1] * process.deviations(dates)
+        scales, centres = process.deviations(anchors) / step.decay, step.xy / step.decay
+        units = sampled.log_bonds(anchors)
+        for own in (slice(first, first + _DATES) for first in range(0, count, _DATES)):
+            x = buffers.empty(len(scales[own]), len(_PADDED))
+            _grids(scales[own], centres[own], limits[own], _PADDED, x)
+            payoffs, gains = sampled(own, x, units)
+            spectra.extend(spectra_of(payoffs))
+            found.append(_regions(x, gains, own.start))
+    regions = ExerciseRegions(*map(np.concatenate, zip(*found, strict=True)))
+    transformed = Payoffs(dates, since, anchors, np.ones(count), spectra)
+    return Rollback(process, curve, transformed, regions, rule)
 
 
 def strip_value(process: Process, curve: Curve, option: OptionSchedule) -> float:
     """Return today's value of the payoffs of all the dates, each under its own forward measure."""
-    weights, total = np.exp(-(_FINE**2) / 2), 0.0
-    for k, date in enumerate(option.times):
-        x = _FINE * _deviation(process, date) - process.transition(0.0, date).xy
-        total += curve.discount(date) * (weights @ _payoff(process, curve, option, k, x))
-    return float(total / weights.sum())
+    dates, sampled = option.times, _Sampler(process, curve, option)
+    x = np.outer(process.deviations(dates), _PADDED) - process.transition(0.0, dates).xy[:, None]
+    payoffs, _ = sampled(slice(0, len(dates)), x, sampled.log_bonds(dates))
+    weights = np.exp(-(FINE**2) / 2)
+    return float(curve.discount(dates) @ payoffs @ weights / weights.sum())
 
 
-def _payoff(process: Process, curve: Curve, option: OptionSchedule, k: int, x: Vector) -> Vector:
-    """Return what the payoff of date k is worth on that date."""
-    date, underlyings, padded = option.times[k], [], np.pad(x, (0, LANES))[None]
-    for row in range(k, len(option.underlyings), len(option.times)):
-        maturities, amounts = option.underlyings.portfolio(row)
-        at_zero = amounts * process.bonds(curve, date, maturities, np.zeros(1))
-        sums = np.empty(padded.shape)
-        _portfolio(at_zero, process.duration(date, maturities), padded, sums)
-        underlyings.append(sums[:, : len(x)])
-    if option.embedded:
-        underlyings[0] += option.embedded(k, x)
-    payoff, paid = option.payoff(slice(k, k + 1), *underlyings)[0], option.payments[k]
-    return payoff if paid == date else payoff * process.bonds(curve, date, paid, x)
+class _Sampler:
+    """Evaluates an option's payoffs at given states."""
+
+    def __init__(self, process: Process, curve: Curve, option: OptionSchedule) -> None:
+        self._process, self._curve, self._option = process, curve, option
+        rows = option.underlyings
+        levels, self._slopes = process.log_bonds(curve, rows.times[rows.owners], rows.assets)
+        self._amounts, self._offsets = rows.amounts * np.exp(levels), rows.offsets
+        self._paid = self.log_bonds(option.payments)
+
+    def log_bonds(self, maturities: Vector) -> Matrix:
+        """Return [(level, slope in x), date] of the logarithms of a bond on each date."""
+        return np.array(self._process.log_bonds(self._curve, self._option.times, maturities))
+
+    def __call__(self, dates: slice, x: Matrix, units: Matrix) -> tuple[Matrix, OutMatrix]:
+        """Return some dates' payoffs, counted in some `log_bonds`, and their first underlyings."""
+        option, underlyings = self._option, []
+        for first in range(dates.start, len(option.underlyings), len(option.times)):
+            sums = buffers.empty(*x.shape)
+            _portfolios(self._offsets[first:], self._amounts, self._slopes, x, sums)
+            underlyings.append(sums[:, : len(FINE)])
+        for n, states in enumerate(x if option.embedded else ()):
+            underlyings[0][n] += option.embedded(dates.start + n, states[: len(FINE)])  # type: ignore[misc]
+        payoffs, (levels, slopes) = option.payoff(dates, *underlyings), self._paid - units
+        if slopes[dates].any():
+            bonds = buffers.empty(*x.shape)
+            _portfolios(np.arange(len(x) + 1), np.exp(levels[dates]), slopes[dates], x, bonds)
+            payoffs *= bonds[:, : len(FINE)]
+        return payoffs, underlyings[0]
+
+
+def _bermudan(
+    process: Process, curve: Curve, dates: Vector, x: Matrix, payoffs: Matrix, gains: OutMatrix
+) -> tuple[list[Vector], Splines]:
+    """Return the spectra of the values, and the exercise rule. Waiting is taken off the gains."""
+    steps, deviations = process.transition(dates[:-1], dates[1:]), process.deviations(dates)
+    levels, slopes = process.log_bonds(curve, dates[:-1], dates[1:])
+    spectra, rule = [*spectra_of(payoffs[-1:])], np.empty((len(dates) - 1, len(_KNOTS)))
+    for k in reversed(range(len(dates) - 1)):
+        later = x[k + 1, : len(FINE)]
+        frequency = np.pi / WAVES / (later[1] - later[0])
+        kept = np.sqrt(_DAMPED / max(steps.xx[k], 1e-300)) / frequency + 1
+        waves = frequency * np.arange(int(min(kept, len(FINE))))
+        damped = spectra[-1][: len(waves)] * np.exp(-steps.xx[k] * waves**2 / 2)
+        smoothed = np.fft.irfft(WAVES * damped, 2 * WAVES)[: len(FINE)]
+        holding, rule[k] = (
+            np.exp(levels[k] + slopes[k] * own)
+            * np.interp(steps.decay[k] * own - steps.xy[k], later, smoothed)
+            for own in (x[k, : len(FINE)], deviations[k] * _KNOTS)
+        )
+        gains[k] -= np.maximum(holding, 0.0)
+        spectra.extend(spectra_of(np.maximum(payoffs[k], holding)[None]))
+    lows, widths = deviations[:-1] * _KNOTS[3], deviations[:-1] * (_KNOTS[1] - _KNOTS[0])
+    return spectra[::-1], Splines.through(lows, widths, rule)
+
+
+def _regions(x: Matrix, gains: Matrix, first_date: int) -> ExerciseRegions:
+    """Find the roots of gains[date, point], on straight lines between the points."""
+    exercised = gains > 0
+    date, point = np.divmod(np.flatnonzero(exercised[:, 1:] != exercised[:, :-1]), WAVES)
+    rise, run = (each[date, point + 1] - each[date, point] for each in (gains, x))
+    roots = x[date, point] - gains[date, point] * run / rise
+    return ExerciseRegions(exercised[:, 0].astype(float), first_date + date, roots, rise / run)
 
 
 @kernel
-def _portfolio(values: Vector, durations: Vector, x: Matrix, out: OutMatrix) -> None:
-    """Sum value exp(-duration x) over the bonds, on all the whole lanes of x[0]."""
-    for column in range(0, x.shape[1] - LANES + 1, LANES):
-        total = spread(0.0)
-        for bond in range(len(values)):
-            total = fma(values[bond], exp(load(x, 0, column) * -durations[bond]), total)
-        store(out, 0, column, total)
+def _grids(scales: Vector, centres: Vector, limits: Vector, points: Vector, out: OutMatrix) -> None:
+    """Fill out[date, point] with x. It is limited, since a payoff far out would swamp the rest."""
+    for date in range(len(out)):
+        scale, centre, limit = scales[date], centres[date], limits[date]
+        for point in range(len(points)):
+            out[date, point] = min(max(centre + scale * points[point], -limit), limit)
 
 
-def _deviation(process: Process, times: Vector) -> Vector:
-    return np.maximum(np.sqrt(process.transition(0.0, times).xx), _SMALLEST_DEVIATION)
-
-
-class _Expectation:
-    """The earlier value of what is worth `worth` at `date`, where the state is `x`."""
-
-    def __init__(self, process: Process, curve: Curve, date: float, x: Vector, worth: Vector):
-        self.process, self.curve, self.date, self.x = process, curve, date, x
-        mirrored = np.concatenate([worth, worth[-2:0:-1]])  # so that it has no jump as it repeats
-        self.spectrum = np.fft.rfft(mirrored)
-        self.waves = 2 * np.pi * np.fft.rfftfreq(len(mirrored), x[1] - x[0])
-
-    def at(self, times: Vector, x: Vector) -> Vector:
-        """Return [time, point]. Under the date's measure, x moves to N(decay x - xy, xx)."""
-        if not len(times):
-            return x
-        step = self.process.transition(times[:, None], self.date)
-        kept = step.xx.min() * self.waves**2 < _DAMPED
-        damped = self.spectrum[kept] * np.exp(-step.xx * self.waves[kept] ** 2 / 2)
-        smoothed = np.fft.irfft(damped, 2 * (len(self.x) - 1))
-        means = [
-            np.interp(centre, self.x, row[: len(self.x)])
-            for centre, row in zip(step.decay * x - step.xy, smoothed, strict=True)
-        ]
-        bonds = self.process.bonds(self.curve, times[:, None], self.date, x)
-        return bonds * np.reshape(means, x.shape)
+@kernel
+def _portfolios(
+    offsets: IntVector, amounts: Vector, slopes: Vector, x: Matrix, out: OutMatrix
+) -> None:
+    """Sum amount exp(slope x) over each row's bonds."""
+    for row in range(len(out)):
+        for column in range(0, x.shape[1], LANES):
+            total, states = spread(0.0), load(x, row, column)
+            for bond in range(offsets[row], offsets[row + 1]):
+                total = fma(amounts[bond], exp(states * slopes[bond]), total)
+            store(out, row, column, total)

@@ -12,7 +12,6 @@ from mcfarm.core import checks, timeline
 from mcfarm.core.timeline import Times
 from mcfarm.core.values import plain
 from mcfarm.kernels.jit import Cube, IntVector, Vector
-from mcfarm.kernels.splines import Splines
 from mcfarm.market import piecewise
 from mcfarm.market.curve import Curve, Curves
 from mcfarm.market.observables import Europeans, Observables, OptionSchedule
@@ -231,9 +230,9 @@ class HullWhite(Model):
         shares = np.clip((maturities - begins) / (ends - begins), 0, 1)[..., None] ** 1.5
         return np.asarray(-shares * (durations * root[:, :, 0] + root[:, :, 1]))
 
-    def continuation(self, option: OptionSchedule, times: Vector) -> Splines:
+    def rolled_back(self, option: OptionSchedule) -> induction.Rollback:
         """Roll the option back on a grid of x."""
-        return induction.continuation(self._process, self.curves.discount, option, times)
+        return induction.rolled_back(self._process, self.curves.discount, option)
 
     def states(self, times: Vector) -> dict[str, Observables]:
         """Offer the short rate: x plus its mean."""

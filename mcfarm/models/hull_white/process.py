@@ -33,6 +33,7 @@ from mcfarm.market.piecewise import Parameter, pieces
 # (1 - 2 exprel(-z) + exprel(-2z)) / z^2, with exprel(z) = (exp(z) - 1) / z, loses its digits when z
 # is small. This is its Taylor series, with the highest power first.
 _SERIES = tuple((-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in range(23, -1, -1))
+_SMALLEST_DEVIATION = 1e-12
 
 
 class Transition(NamedTuple):
@@ -97,11 +98,28 @@ class Process:
                 decay = decay * (1 + change)
         return self._finite(np.asarray(duration))
 
-    def bonds(self, curve: Curve, time: ArrayLike, maturity: ArrayLike, x: Vector) -> Vector:
-        """Return P(time, maturity) given x(time)."""
+    def deviations(self, times: Vector) -> Vector:
+        """Return the standard deviation of x, but never quite 0, since grids are scaled by it."""
+        return np.maximum(np.sqrt(self.transition(0.0, times).xx), _SMALLEST_DEVIATION)
+
+    def log_decay(self, times: Vector) -> Vector:
+        """Return -A(0, t)."""
+        piece = np.searchsorted(self.starts[1:], times)
+        so_far = np.append(0.0, np.cumsum(self.reversions[:-1] * np.diff(self.starts)))
+        return np.asarray(self.reversions[piece] * (self.starts[piece] - times) - so_far[piece])
+
+    def log_bonds(
+        self, curve: Curve, time: ArrayLike, maturity: ArrayLike
+    ) -> tuple[Vector, Vector]:
+        """Return log P(time, maturity) where x is 0, and its slope in x."""
         duration, past = self.duration(time, maturity), self.transition(0.0, time)
         level = curve.log_discount(maturity) - curve.log_discount(time)
-        return np.exp(level - duration * (past.xy + duration * past.xx / 2 + x))
+        return level - duration * (past.xy + duration * past.xx / 2), -duration
+
+    def bonds(self, curve: Curve, time: ArrayLike, maturity: ArrayLike, x: Vector) -> Vector:
+        """Return P(time, maturity) given x(time)."""
+        level, slope = self.log_bonds(curve, time, maturity)
+        return np.exp(level + slope * x)
 
     def transition(self, start: ArrayLike, end: ArrayLike) -> Transition:
         """Compose the exact transitions of the pieces between arrays of times."""

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from mcfarm.core import timeline
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Cube, IntVector, OutMatrix, Vector, table
-from mcfarm.kernels.lanes import aligned_empty
 from mcfarm.market.observables import NO_STATE, Observables
 from mcfarm.models.lmm import kernel, overnight
 from mcfarm.models.lmm.europeans import EuropeanTables
@@ -115,7 +115,7 @@ class LmmPlan(PathPlan):
         """Scale the normals to increments, then step and evaluate."""
         count, paths = len(self.periods), health.shape[1]
         rows = max(count + 1, kernel.CARRIED)
-        scratch = aligned_empty(7 * rows, kernel.WIDTH).reshape(7, rows, kernel.WIDTH)
+        scratch = buffers.empty(7 * rows, kernel.WIDTH).reshape(7, rows, kernel.WIDTH)
         out[self.today, first : first + paths] = self.today_values[:, None]
         self.brownian.apply(normals, paths)
         tables = self.periods, self.loadings, self.factors, self.steps, self.rows, self.assets

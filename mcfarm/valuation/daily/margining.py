@@ -10,6 +10,7 @@ from typing import Annotated, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import (
     IntVector,
     Matrix,
@@ -23,6 +24,7 @@ from mcfarm.kernels.jit import (
     table,
 )
 from mcfarm.kernels.lanes import LANES, fma, load, spread, store, where
+from mcfarm.valuation.batch import Batch, padded
 from mcfarm.valuation.collateral import CSA, Closeout
 from mcfarm.valuation.daily.schedule import DailySchedule
 from mcfarm.valuation.daily.transfers import MinimumTransfer, required
@@ -39,6 +41,7 @@ _INTERVAL = record(
     earlier=float,  # which has this weight
 )
 Intervals = Annotated[NDArray[np.void], records(_INTERVAL)]
+_NO_WEIGHTS = np.zeros((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +88,17 @@ class DailyMargining:
         minimum = MinimumTransfer.of(schedule, csa, seed) if csa.minimum_transfer else None
         return cls(intervals, np.searchsorted(paydays, days, "right"), len(paydays), terms, minimum)
 
-    def exposures(self, values: Matrix, deflators: Matrix, paths: range) -> Matrix:
+    def exposures(self, values: Matrix, deflators: Matrix, batch: Batch) -> Matrix:
         """Return (value - collateral) / N, given deflators [bucket, path]."""
-        return self._run(values, deflators, paths, 1)[0]
+        return self._run(values, deflators, batch, 1)[0]
 
-    def closeout(self, values: Matrix, deflators: Matrix, paths: range) -> tuple[Closeout, Matrix]:
+    def weighted(self, values: Matrix, deflators: Matrix, batch: Batch, weights: Matrix) -> Matrix:
+        """Return sums of those, as `mcfarm.valuation.margining.weighted` does."""
+        return self._run(values, deflators, batch, 1, weights)[0]
+
+    def closeout(self, values: Matrix, deflators: Matrix, batch: Batch) -> tuple[Closeout, Matrix]:
         """Return the values and the collateral, and their deflators."""
-        _, *parts, interpolated = self._run(values, deflators, paths, 5)
+        _, *parts, interpolated = self._run(values, deflators, batch, 5)
         return Closeout(*parts), interpolated
 
     def adjoint(self, on_value: Matrix, on_call: Matrix | None) -> Matrix:
@@ -101,16 +108,23 @@ class DailyMargining:
         _transpose(on_value, on_call, self.intervals, self.paid, rows)
         return np.delete(rows, len(self.paid), axis=0)  # nothing is paid before the first payday
 
-    def _run(self, values: Matrix, deflators: Matrix, paths: range, outputs: int) -> OutCube:
-        if spare := -len(paths) % LANES:
-            values, deflators = (np.pad(x, ((0, 0), (0, spare))) for x in (values, deflators))
-        rows = np.empty((len(values) + 1, values.shape[1]))
+    def _run(
+        self,
+        values: Matrix,
+        deflators: Matrix,
+        batch: Batch,
+        outputs: int,
+        weights: Matrix = _NO_WEIGHTS,
+    ) -> OutCube:
+        values, deflators = padded(values), padded(deflators)
+        rows = buffers.empty(len(values) + 1, values.shape[1])
         _gains(values, self.paid, rows)
         minimum = self.minimum_transfer
-        uncalled = minimum.uncalled(rows, paths) if minimum else rows[:0]
-        out = np.empty((outputs, len(self.intervals), values.shape[1]))
-        _close_out(rows, deflators, uncalled, self.intervals, self.terms, out)
-        return np.ascontiguousarray(out[:, :, : len(paths)])
+        uncalled = minimum.uncalled(rows, batch) if minimum else rows[:0]
+        shape = outputs, len(weights) or len(self.intervals), values.shape[1]
+        out = np.zeros(shape) if len(weights) else buffers.empty(*shape)
+        _close_out(rows, deflators, uncalled, self.intervals, self.terms, weights, out)
+        return np.ascontiguousarray(out[:, :, : len(batch.paths)])
 
 
 @kernel
@@ -134,6 +148,7 @@ def _close_out(
     uncalled: Matrix,  # [interval, path], or empty without a minimum transfer
     intervals: Intervals,
     terms: Vector,
+    weights: Matrix,  # [sum, interval]. If there are any, `out` takes the sums [0, sum, path].
     out: OutCube,  # [(exposure, and if there is room a Closeout and its deflator), interval, path]
 ) -> None:
     lowest, highest, balance, independent_amount, sign = terms
@@ -151,7 +166,15 @@ def _close_out(
             later = load(deflators, interval.bucket, path)
             earlier = load(deflators, interval.bucket - 1, path)
             deflator = fma(interval.earlier, earlier - later, later)
-            store(out[0], n, path, (value - held) * deflator)
+            exposure = (value - held) * deflator
+            if len(weights):
+                positive = where(exposure > 0.0, exposure, 0.0)
+                for k in range(len(weights)):
+                    if weights[k, n]:
+                        part = positive - exposure if k % 2 else positive
+                        store(out[0], k, path, fma(weights[k, n], part, load(out[0], k, path)))
+                continue
+            store(out[0], n, path, exposure)
             if len(out) > 1:
                 store(out[1], n, path, value)
                 store(out[2], n, path, held)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mcfarm.core import timeline
 from mcfarm.kernels.jit import IntVector, Matrix, Vector
-from mcfarm.products.contract import Contract, ConvertedFlows, PaysCash
+from mcfarm.products.contract import Contract, ConvertedFlows, PaysCash, sign_of
 from mcfarm.valuation.collateral import CSA
 
 _LONGEST = 128  # days in a bucket
@@ -56,7 +56,6 @@ class DailySchedule:
         up = (lengths < max(period, 8)) & (np.arange(len(lengths)) % 2 == 1)
         closeouts = np.append(0, bounds[:-1] + (lengths + 1 + up) // 2)
 
-        sign = sum({sign for each in contracts for part in each.parts for sign in part.signs})
         due = paydays(contracts)
         due = due[due <= last]
         ends = np.unique(np.concatenate([bounds, closeouts, due - 1, due + period - 1]))
@@ -66,7 +65,7 @@ class DailySchedule:
         # Where the set hardly moves, a ratio would magnify what its terms do not show.
         floor = 1e-3 * moves.max() or 1.0
         scales = np.minimum((means + floor) / (moves[closeouts][buckets] + floor), 2.0)
-        return cls(period, closeouts, due, ends, buckets, scales, has_options, sign)
+        return cls(period, closeouts, due, ends, buckets, scales, has_options, sign_of(contracts))
 
     @property
     def margin_calls(self) -> IntVector:

@@ -22,6 +22,7 @@ from typing import Annotated, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import (
     Cube,
     IntMatrix,
@@ -39,7 +40,6 @@ from mcfarm.kernels.jit import (
 from mcfarm.kernels.lanes import (
     LANES,
     Lanes,
-    aligned_empty,
     fma,
     load,
     reinterpret,
@@ -49,13 +49,15 @@ from mcfarm.kernels.lanes import (
 )
 from mcfarm.sampling.importance import GOLDEN_RATIO
 from mcfarm.sampling.philox import TILE, Stream, addresses, fill_pseudo, key_of
+from mcfarm.valuation.batch import Batch, padded
 from mcfarm.valuation.collateral import CSA
 from mcfarm.valuation.daily.schedule import DailySchedule
 
 _CYCLE = 97  # days after which W's steps are used again. It is prime, so no schedule keeps in step.
-_NEIGHBOURS = 2  # moves on each side that measure sigma
+NEIGHBOURS = 2  # moves on each side that measure sigma
 _WIDER = 8  # those that measure k, which takes more
 _MOST_SKEW = 0.3  # of k sigma, the share by which a day's move changes the volatility
+_USUAL_CALLS = 32  # between two valued days
 _NO_INTERVAL = -1
 
 # The calls on so many days after a valued one, whose row of G is `row`.
@@ -81,6 +83,7 @@ class MinimumTransfer:
     terms: Vector  # the CSA's `unmargined` values, its minimum transfer, and its balance or NaN
     key: IntVector
     intervals: int
+    today: int  # how many of them stand for today's call
     convex: bool  # if not, k is 0
 
     @classmethod
@@ -105,62 +108,86 @@ class MinimumTransfer:
         terms = np.array([*csa.unmargined, csa.minimum_transfer, balance])
         weights = np.sqrt(np.pi / 2 / np.diff(days))  # as E|Z| = sqrt(2 / pi)
         return cls(
-            runs, weights, paid, wanted, terms, key_of(seed), len(ends), schedule.has_options
+            runs,
+            weights,
+            paid,
+            wanted,
+            terms,
+            key_of(seed),
+            len(ends),
+            len(ends) - len(calls),
+            schedule.has_options,
         )
 
-    def uncalled(self, rows: Matrix, paths: range) -> OutMatrix:
+    def uncalled(self, rows: Matrix, batch: Batch) -> OutMatrix:
         """Return [interval, path], from the rows of G and K. It is 0 for today's call."""
-        first, steps = paths.start // TILE * TILE, np.arange(_CYCLE + self.runs["calls"].max())
-        count = -(-(paths.start - first + rows.shape[1]) // TILE) * TILE
-        walk = aligned_empty(len(steps), count)
-        fill_pseudo(walk, self.key, addresses(steps, Stream.MARGIN, steps, 0), first, count, False)
-        walk = np.ascontiguousarray(walk[:, paths.start - first :][:, : rows.shape[1]])
-        out = np.zeros((self.intervals + 1, rows.shape[1]))
-        local = np.empty((2, len(self.move_weights), rows.shape[1]))
-        _measure(rows, self.move_weights, self.convex, local)
-        _call(rows, walk, local, self.runs, self.paid, self.wanted, self.terms, out)
+        out = buffers.empty(self.intervals + 1, rows.shape[1])
+        out[: self.today] = 0.0
+        tables = self.runs, self.paid, self.wanted, self.terms
+        _call(rows, self.walk(batch), self.measured(rows), *tables, out)
         return out[:-1]
+
+    def walk(self, batch: Batch) -> Matrix:
+        """Return W[day of the cycle, padded path], which all netting sets share."""
+        days = _CYCLE + int(self.runs["calls"].max())
+        if len(batch.kept.get(Stream.MARGIN, ((), 0))[0]) < days:
+            paths, steps = batch.paths, np.arange(max(days, _CYCLE + _USUAL_CALLS))
+            first, skipped = paths.start // TILE * TILE, paths.start % TILE
+            walk = buffers.empty(len(steps), -(-(skipped + len(paths)) // TILE) * TILE)
+            draws = addresses(steps, Stream.MARGIN, steps, 0)
+            fill_pseudo(walk, self.key, draws, first, walk.shape[1], False)
+            own = np.cumsum(walk[:, skipped : skipped + len(paths)], axis=0)
+            batch.kept[Stream.MARGIN] = padded(own), 0
+        return np.asarray(batch.kept[Stream.MARGIN][0])
+
+    def measured(self, rows: Matrix) -> OutCube:
+        """Return [(sigma, k), move, path]."""
+        moves = len(self.move_weights)
+        local, sums = buffers.empty(2, moves, rows.shape[1]), buffers.empty(moves + 1, 4 * LANES)
+        _measure(rows, self.move_weights, self.convex, sums, local)
+        return local
 
 
 @kernel
-def _measure(rows: Matrix, weights: Vector, convex: bool, local: OutCube) -> None:
-    """Fill local[(sigma, k), move, path]. k comes from a regression of absolute moves on G."""
-    for move in range(len(weights)):
-        for path in range(0, rows.shape[1], LANES):
-            level, sigma, _, _ = _moments(rows, weights, move, _NEIGHBOURS, path)
-            k = spread(0.0)
+def _measure(rows: Matrix, weights: Vector, convex: bool, sums: OutMatrix, local: OutCube) -> None:
+    """Fill `local`. k comes from a regression of absolute moves on G.
+
+    y is a move's size, as a volatility, and x is its middle. `sums` holds the running sums of x, y,
+    x^2 and x y side by side, from which their means over any moves follow.
+    """
+    for path in range(0, rows.shape[1], LANES):
+        x = y = xx = xy = spread(0.0)
+        today = load(rows, 0, path)
+        for move in range(len(weights) + 1):
+            for n, total in enumerate((x, y, xx, xy)):
+                store(sums, move, n * LANES, total)
+            before, after = load(rows, move, path), load(rows, move + 1, path)
+            level = 0.5 * (before + after) - today
+            size = distance(after, before) * weights[min(move, len(weights) - 1)]
+            x, y, xx, xy = x + level, y + size, fma(level, level, xx), fma(level, size, xy)
+        for move in range(len(weights)):
+            sigma, k = _mean(sums, 1, move, NEIGHBOURS), spread(0.0)
             if convex:
-                x, y, xx, xy = _moments(rows, weights, move, _WIDER, path)
+                x, y = _mean(sums, 0, move, _WIDER), _mean(sums, 1, move, _WIDER)
+                xx, xy = _mean(sums, 2, move, _WIDER), _mean(sums, 3, move, _WIDER)
                 k = _clipped((xy - x * y) / ((xx - x * x) * y), spread(_MOST_SKEW) / sigma)
                 k = where(k * k < np.inf, k, 0.0)  # NaN where nothing moves
-                sigma -= sigma * _clipped(
-                    k * level, spread(0.8)
-                )  # from the neighbours' G to its own
+                level = _mean(sums, 0, move, NEIGHBOURS) - _mean(sums, 0, move, 0)
+                sigma -= sigma * _clipped(k * level, spread(0.8))  # from their G to its own
             store(local[0], move, path, sigma)
             store(local[1], move, path, k)
 
 
 @inline
-def _moments(rows: Matrix, weights: Vector, move: int, sides: int, path: int) -> tuple[Lanes, ...]:
-    """Return the means of x, y, x^2 and x y over the moves near one.
-
-    y is a move's size, as a volatility, and x is its middle, less that of the one.
-    """
-    low, high = max(move - sides, 0), min(move + sides + 1, len(weights))
-    own = load(rows, move, path) + load(rows, move + 1, path)
-    x = y = xx = xy = spread(0.0)
-    for n in range(low, high):
-        before, after = load(rows, n, path), load(rows, n + 1, path)
-        level, size = 0.5 * (before + after - own), _distance(after, before) * weights[n]
-        x, y, xx, xy = x + level, y + size, fma(level, level, xx), fma(level, size, xy)
-    share = 1 / (high - low)
-    return x * share, y * share, xx * share, xy * share
+def _mean(sums: Matrix, column: int, move: int, sides: int) -> Lanes:
+    low, high = max(move - sides, 0), min(move + sides + 1, len(sums) - 1)
+    return (load(sums, high, column * LANES) - load(sums, low, column * LANES)) * (1 / (high - low))
 
 
 @kernel
 def _call(
     rows: Matrix,
-    walk: OutMatrix,  # [day of the cycle, path]: standard normals, which are summed in place
+    walk: Matrix,
     local: Cube,
     runs: Runs,
     paid: IntVector,
@@ -173,8 +200,6 @@ def _call(
     for path in range(0, rows.shape[1], LANES):
         today = required(load(rows, 0, path), lowest, highest)
         store(out, last, path, today if np.isnan(balance) else spread(balance))
-        for day in range(1, len(walk)):
-            store(walk, day, path, load(walk, day - 1, path) + load(walk, day, path))
     for run in runs:
         step, branch = run.day % _CYCLE, np.int64(run.branch)
         move = min(run.row, local.shape[1] - 1)
@@ -195,7 +220,7 @@ def _call(
                 u = fma(sigma, load(walk, step + n, path), trend)
                 gains = fma(fma(half_k, u, 1.0), u, middle)
                 margin = required(gains - load(rows, paid[run.day + n], path), lowest, highest)
-                held = where(_distance(margin, held) < minimum, held, margin)
+                held = where(distance(margin, held) < minimum, held, margin)
                 interval = wanted[branch, run.day + n]
                 if interval != _NO_INTERVAL:
                     store(out, interval, path, margin - held)
@@ -204,7 +229,8 @@ def _call(
 
 
 @inline
-def _distance(a: Lanes, b: Lanes) -> Lanes:
+def distance(a: Lanes, b: Lanes) -> Lanes:
+    """Return |a - b|."""
     return reinterpret(reinterpret(a - b) & (2**63 - 1))
 
 
