@@ -141,7 +141,9 @@ def test_risk_is_what_bumping_and_running_again_gives():
         "options": one_set(FX_OPTIONS | {"bermudan": USD_OPTIONS["bermudan"]})["CPTY"],
     }
     held = {name: x for each in book.values() for name, x in each.trades.items()}
-    risk = mc.sensitivities(paths, book, market=MARKET, kinds=["delta", "fx_delta", "vega"])
+    risk = mc.sensitivities(
+        paths, book, market=MARKET, kinds=["delta", "fx_delta", "vega"], method="bump"
+    )
 
     def pillar(curve, step):
         return shifted_curve(curve, step * (np.arange(len(curve.times)) == 2))

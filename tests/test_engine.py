@@ -221,7 +221,7 @@ def test_a_contract_of_several_parts_has_the_sum_of_their_risks():
         "one": one_set({"package": trades["package"]})["CPTY"],
     }
     simulation = mc.Simulation(HULL_WHITE, [2, 7], paths=256)
-    risk = mc.sensitivities(simulation, book, market=MARKET, kinds=["delta"])
+    risk = mc.sensitivities(simulation, book, market=MARKET, kinds=["delta"], method="bump")
     np.testing.assert_allclose(risk.price_risk[3], risk.price_risk[:3].sum("product"), atol=1e-7)
     np.testing.assert_allclose(*risk.cva_risk, atol=1e-9)
     assert np.abs(risk.cva_risk).max() > 1

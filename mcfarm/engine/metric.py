@@ -31,7 +31,7 @@ class Portion(NamedTuple):
 def whole_set(netting_set: ResolvedSet, *, rows: float = 0, work: int = 0) -> Portion:
     """Return the portion that values a set, with so many rows and so much work on top."""
     own, options = 2 * len(netting_set.times) + len(netting_set.paydays), netting_set.options
-    if netting_set.gaussian:  # such sets share the rows of their states, and sum plain options
+    if netting_set.from_states:  # such sets share the rows of their states, and sum plain options
         own, options = own // _SHARED, {k: x for k, x in options.items() if not is_plain(x)}
     size = max((rows + own) / _ROWS, len(options) / _OPTIONS)
     return Portion(netting_set, size, netting_set.work + work)

@@ -20,6 +20,8 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numba.types import Type
 
+from mcfarm.kernels.jit import OutMatrix, inline
+
 LANES = 16
 
 Values = Sequence[Value]
@@ -257,3 +259,9 @@ def gather(_: object, array: Type, row: Type, columns: Type) -> Intrinsic:
         return context.make_tuple(builder, four, picked)
 
     return four(array, types.intp, _INTEGERS), generate
+
+
+@inline
+def add(array: OutMatrix, row: int, column: int, lanes: Lanes) -> None:
+    """Add to array[row, column : column + 16]."""
+    store(array, row, column, load(array, row, column) + lanes)

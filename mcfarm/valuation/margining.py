@@ -9,6 +9,7 @@ from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Matrix, OutMatrix, kernel
 from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.collateral import CSA, Closeout
+from mcfarm.valuation.daily.adjoint import MarginingAdjoint
 from mcfarm.valuation.daily.margining import DailyMargining
 from mcfarm.valuation.resolved_book import DailySet, ResolvedSet
 
@@ -47,20 +48,20 @@ class GridMargining:
         """Return sums of those over the dates, as the function `weighted` does."""
         return weighted(self(values), deflators, weights)
 
-    def closeout(self, values: Matrix, deflators: Matrix, batch: Batch) -> tuple[Closeout, Matrix]:
-        """Return the values and the collateral, and their deflators."""
-        return self(values), deflators
-
-    def adjoint(self, on_value: Matrix, on_call: Matrix | None) -> Matrix:
-        """Turn weights on a Closeout's value and value_at_call into weights on the rows."""
-        return on_value if on_call is None else np.concatenate([on_value, on_call])
-
 
 def margining(netting_set: ResolvedSet, seed: int) -> GridMargining | DailyMargining:
     """Return the rule that takes a set's values, as a Position gives them, to its `dates`."""
     if isinstance(netting_set, DailySet):
         return DailyMargining.of(netting_set.schedule, netting_set.csa, seed)
     return GridMargining.of(netting_set)
+
+
+def margining_adjoint(netting_set: ResolvedSet, seed: int, weights: Matrix) -> MarginingAdjoint:
+    """Return what differentiates the `weighted` sums of that rule's exposures."""
+    rule = margining(netting_set, seed)
+    if isinstance(rule, GridMargining):
+        rule = DailyMargining.on_grid(rule.csa, rule.dates, rule.running, rule.today)
+    return MarginingAdjoint(rule, weights)
 
 
 def weighted(closeout: Closeout, deflators: Matrix, weights: Matrix) -> OutMatrix:

@@ -29,6 +29,7 @@ from mcfarm.valuation.book import NettingSet, all_trades
 from mcfarm.valuation.collateral import CSA
 from mcfarm.valuation.daily.schedule import DailySchedule
 from mcfarm.valuation.daily.sensitivity import daily_variances
+from mcfarm.valuation.gaussian.portfolio import is_plain
 
 OptionId = tuple[str, int]  # a trade's id, and the option's position among that trade's
 Integration = Literal["auto", "grid", "daily"]
@@ -67,6 +68,27 @@ class ResolvedSet:
         flows = cash_flows.joined([part.flows for part in parts if isinstance(part, LinearFlows)])
         flows["underlying"] = 0
         return flows
+
+    @property
+    def linear_trades(self) -> IntVector:
+        """[linear cash flow]: the number of its trade."""
+        contracts = self.contracts.values()
+        counts = [
+            sum(len(x.flows) for x in c.parts if isinstance(x, LinearFlows)) for c in contracts
+        ]
+        return np.repeat(np.arange(len(counts)), np.array(counts, np.int64))
+
+    @property
+    def from_states(self) -> bool:
+        """Whether `mcfarm.valuation.gaussian` values its plain trades. That holds no past flows."""
+        return self.gaussian and np.array_equal(self.times, self.paid_after)
+
+    def is_plain(self, trade: str) -> bool:
+        """Tell whether that can value all of a trade."""
+        parts = self.contracts[trade].parts
+        return all(
+            is_plain(x) if isinstance(x, Option) else not x.flows["converted"].any() for x in parts
+        )
 
     @cached_property
     def options(self) -> dict[OptionId, Option]:

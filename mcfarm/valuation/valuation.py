@@ -1,12 +1,14 @@
 """What a metric plans with: the values of trades and netting sets, as functions of a batch."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector
@@ -45,11 +47,11 @@ class Position:
     options: list[Callable[[Batch], list[Holdings]]]
     sign: int  # 1 or -1 if rounding must not give a value the other sign, and otherwise 0
 
-    def __call__(self, batch: Batch) -> OutMatrix:
-        """Return a new array [time, path]."""
+    def __call__(self, batch: Batch, held: Sequence[Matrix] = ()) -> OutMatrix:
+        """Return a new array [time, path]. Each portfolio's decisions may be given."""
         values = buffers.zeros(self.count, batch.padded.shape[1])
-        for portfolio in self.portfolios:
-            portfolio.add_to(values, batch)
+        for portfolio, own in zip_longest(self.portfolios, held):
+            portfolio.add_to(values, batch, own)
         if self.sign:
             (np.maximum if self.sign > 0 else np.minimum)(values, 0.0, out=values)
         values = np.ascontiguousarray(values[:, : len(batch.paths)])
@@ -174,29 +176,35 @@ class Valuation:
         self, netting_set: ResolvedSet
     ) -> tuple[list[Portfolio], CashFlows, dict[OptionId, Option]]:
         """Return what a Gaussian model values from its states, and the other flows and options."""
-        flows, others = netting_set.linear_flows, dict(netting_set.options)
-        if not (netting_set.gaussian and np.array_equal(netting_set.times, netting_set.paid_after)):
-            return [], flows, others
-        held = defaultdict[int, list[tuple[Option, Rollback]]](list)
+        flows, options = netting_set.linear_flows, netting_set.options
+        if not netting_set.from_states:
+            return [], flows, options
+        plain, others = ~flows["converted"], {k: x for k, x in options.items() if not is_plain(x)}
+        return self._portfolios(netting_set, plain, others), flows[~plain], others
+
+    def option_portfolios(self, netting_set: ResolvedSet) -> list[Portfolio]:
+        """Return a set's options by themselves. They must all be plain."""
+        return self._portfolios(netting_set, np.zeros(len(netting_set.linear_flows), bool), {})
+
+    def _portfolios(
+        self, netting_set: ResolvedSet, chosen: NDArray[np.bool_], left_out: Collection[OptionId]
+    ) -> list[Portfolio]:
+        held = defaultdict[int, dict[OptionId, tuple[Option, Rollback]]](dict)
         for name, option in netting_set.options.items():
-            if is_plain(option):
+            if name not in left_out:
                 trained = self.continuations.get(name) or train(self.planner, option, np.zeros(0))
-                held[option.currency].append(
-                    (others.pop(name), cast(ByInduction, trained).rollback)
-                )
-        numbers, plain = cash_flows.currencies(flows), ~flows["converted"]
-        portfolios = [
-            Portfolio.of(
-                cast(HullWhite, self.planner.model.of_currency(number)),
-                number,
-                flows[plain & (numbers == number)],
-                held[number],
-                netting_set.times,
-                netting_set.paydays,
+                held[option.currency][name] = option, cast(ByInduction, trained).rollback
+        flows, trades = netting_set.linear_flows, netting_set.linear_trades
+        numbers, found = {name: n for n, name in enumerate(netting_set.contracts)}, []
+        for currency in sorted({*np.unique(cash_flows.currencies(flows)[chosen]).tolist(), *held}):
+            own, options = chosen & (cash_flows.currencies(flows) == currency), held[currency]
+            theirs = (np.full(len(x.flows), numbers[name]) for (name, _), (x, _) in options.items())
+            model = cast(HullWhite, self.planner.model.of_currency(currency))
+            parts = flows[own], list(options.values()), np.concatenate([trades[own], *theirs])
+            found.append(
+                Portfolio.of(model, currency, *parts, netting_set.times, netting_set.paydays)
             )
-            for number in sorted({*np.unique(numbers[plain]).tolist(), *held})
-        ]
-        return portfolios, flows[~plain], others
+        return found
 
     def _once(self, key: Hashable, plan: Callable[[], Callable[[Batch], T]]) -> Shared[T]:
         if key not in self._shared:

@@ -21,7 +21,7 @@ from mcfarm.sampling.philox import TILE
 from mcfarm.simulation.planner import PathPlanner
 from mcfarm.simulation.simulation import Simulation
 from mcfarm.valuation import deflated_payoffs, resolution
-from mcfarm.valuation.batch import Batch, OnPaths
+from mcfarm.valuation.batch import Batch, Samples
 from mcfarm.valuation.deflated_payoffs import DeflatedPayoff
 from mcfarm.valuation.resolved_book import ResolvedBook, ResolvedSet
 from mcfarm.valuation.user_payoff import Payoff, Products, UserPayoff, named_products
@@ -76,7 +76,7 @@ class Prices(Metric):
         numbers = _NUMBERS_FOR_PAYOFFS if self.user_payoffs else _NUMBERS_FOR_PRODUCTS
         return min(max(numbers // rows // TILE, 2) * TILE, blocks.LEAF)
 
-    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> OnPaths:
+    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
         """Return the function that gives [contract, path]."""
         cubes: list[tuple[CubeLayout, slice]] = []
         payoffs = {

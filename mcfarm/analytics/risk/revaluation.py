@@ -2,39 +2,48 @@
 
 A factor's risk is (value bumped up - value bumped down) / width, on common random numbers
 (Glasserman 2004, Monte Carlo Methods in Financial Engineering, section 7.1). A bump runs again only
-what it touches. Known cash flows are differentiated exactly, credit and funding only weigh the base
-run's exposures, and `pathwise` gives the curve deltas of the sets that it applies to.
+what it touches and `adjoint` does not cover. Known cash flows are differentiated exactly, credit
+and funding only weigh the base run's exposures, and `pathwise` gives the curve deltas of those
+other sets that it applies to.
 
 Arrays of means are [1 + factor, product or set, ..., group of paths]: the value, then its risks.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Literal, cast
 
 import numpy as np
 
 from mcfarm.analytics.pricing.prices import Prices
-from mcfarm.analytics.risk import pathwise
+from mcfarm.analytics.risk import adjoint, pathwise
+from mcfarm.analytics.risk.adjoint import FactorMoves, PriceAdjoint, XvaAdjoint
 from mcfarm.analytics.risk.factors import Bump, RiskFactor
 from mcfarm.analytics.risk.market_state import FUNDING, OWN, MarketState, credit_name
 from mcfarm.analytics.risk.pathwise import PathwiseDeltas
 from mcfarm.analytics.xva.adjustments import Xva
 from mcfarm.analytics.xva.pfe import ROWS_A_DATE
 from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
+from mcfarm.core.values import belongs
 from mcfarm.engine.metric import Estimator, Portion, whole_set
 from mcfarm.engine.reductions import GROUP_MEANS
 from mcfarm.engine.request import Estimates, Request, Scenario
 from mcfarm.farm.statistics import GroupMeans
 from mcfarm.kernels.jit import Cube, Matrix, Vector
+from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.products import cash_flows
 from mcfarm.products.binding import CurveSet
 from mcfarm.products.cash_flows import CashFlows
 from mcfarm.products.contract import Contract, PaysCash, formulas_of
 from mcfarm.simulation.planner import PathPlanner
 from mcfarm.valuation.batch import Batch, OnPaths
+from mcfarm.valuation.gaussian import vegas
+from mcfarm.valuation.gaussian.vegas import VolatilityMoves
 from mcfarm.valuation.resolved_book import DailySet, ResolvedBook, ResolvedSet
 from mcfarm.valuation.user_payoff import UserPayoff
 from mcfarm.valuation.valuation import Valuation
+
+Method = Literal["adjoint", "bump"]
 
 
 class _DiscountedExposures(Estimator):
@@ -63,6 +72,7 @@ class Revaluation:
         state: MarketState,
         bumps: Mapping[RiskFactor, Bump],
         prices: Prices | None,
+        method: Method,
     ) -> None:
         """The book is bound to the state's curves. It has XVAs if the state has credits."""
         self._book, self._state, self._bumps, self._prices = book, state, bumps, prices
@@ -73,23 +83,41 @@ class Revaluation:
             for n, (factor, bump) in enumerate(bumps.items(), start=1)
             if bump.shift and not _moves_paths(factor, bump)
         }
-        self._shifted = list(shifts)
+        self._shifted, self._differentiated = list(shifts), list[int]()
         self._deltas = PathwiseDeltas(self._xva.weights, list(shifts.values()))
-        self._linear = [x for x in self._exposed if shifts and pathwise.applies_to(x)]
         contracts = book.contracts
         self._simulated = [name for name, x in contracts.items() if prices and x.simulated]
-        bumped = [name for x in self._exposed if not pathwise.applies_to(x) for name in x.contracts]
-        self._bumped = {name: contracts[name] for name in (*self._simulated, *bumped)}
+        self._adjoint_sets, self._adjoint_trades = list[ResolvedSet](), list[str]()
+        moves = FactorMoves([], {})
+        if method == "adjoint" and isinstance(state.model, HullWhite):
+            self._differentiated, moves = _factor_moves(state.model, bumps, shifts, book.dates[-1])
+        if self._differentiated:
+            self._adjoint_sets = list(filter(adjoint.covers, self._exposed))
+            self._adjoint_trades = [
+                x for x in self._simulated if adjoint.covers_price(contracts[x])
+            ]
+        self._xva_adjoint = XvaAdjoint(self._xva.weights, moves)
+        self._price_adjoint = prices and PriceAdjoint(prices.grid, prices.user_payoffs, moves)
+
+        self._other_sets = [x for x in self._exposed if x not in self._adjoint_sets]
+        self._linear = [x for x in self._other_sets if shifts and pathwise.applies_to(x)]
+        self._other_trades = set(self._simulated).difference(self._adjoint_trades)
+        bumped = [
+            name for x in self._other_sets if not pathwise.applies_to(x) for name in x.contracts
+        ]
+        self._bumped = {name: contracts[name] for name in (*self._other_trades, *bumped)}
         self._flows = cash_flows.numbered([_curve_dependencies(x) for x in self._bumped.values()])
         self._formulas = formulas_of(self._book.contracts.values())
-        self._touched = [self._touched_by(*pair) for pair in bumps.items()]
+        self._touched = [self._touched_by(n, *x) for n, x in enumerate(bumps.items(), start=1)]
 
     def requests(self, planner: PathPlanner) -> list[Request]:
         """Return the base run's request, and then each factor's. Many have nothing to run."""
         base: dict[Estimator, Sequence[ResolvedSet]]
-        base = {self._profiles: self._exposed, self._deltas: self._linear}
-        if self._prices:
+        base = {self._profiles: self._other_sets, self._deltas: self._linear}
+        base[self._xva_adjoint] = self._adjoint_sets
+        if self._prices and self._price_adjoint:
             base[self._prices] = self._book.sets
+            base[self._price_adjoint] = self._with_only(self._adjoint_trades)
         today = [Scenario(replace(planner, model=self._state.model))]
         requests = [Request(self._book, base, today, GROUP_MEANS)]
         for bump, touched in zip(self._bumps.values(), self._touched, strict=True):
@@ -147,6 +175,9 @@ class Revaluation:
         means = np.zeros((len(results), len(self._simulated), groups))
         means[0] = results[0][0][self._prices].reshape(means[0].shape)
         rows = {name: n for n, name in enumerate(self._simulated)}
+        if self._price_adjoint and (trades := [rows[name] for name in self._adjoint_trades]):
+            risks = results[0][0][self._price_adjoint].reshape(len(trades), -1, groups)
+            means[np.ix_(self._differentiated, trades)] = risks.swapaxes(0, 1)
         self._add_differences(
             means, results, self._prices, lambda x: (rows[n] for n in x.contracts)
         )
@@ -162,12 +193,20 @@ class Revaluation:
         means[np.ix_(np.array(self._shifted, int), linear)] = deltas.swapaxes(0, 1)
         self._add_differences(means, results, self._xva, lambda each: [rows[each.name]])
 
-        ends = np.cumsum([2 * len(each.dates) for each in sets])
+        profiles, count = {}, len(self._differentiated) * len(ADJUSTMENTS)
+        for estimator, own, extra in (
+            (self._profiles, self._other_sets, 0),
+            (self._xva_adjoint, self._adjoint_sets, count),
+        ):
+            ends = np.cumsum([2 * len(each.dates) + extra for each in own], dtype=int)
+            for each, found in zip(own, np.split(base[estimator], ends), strict=False):
+                profiles[each.name], risks = np.split(found, [2 * len(each.dates)])
+                if extra:
+                    means[self._differentiated, rows[each.name]] = risks.reshape(
+                        -1, *means.shape[2:]
+                    )
         # For each set, [adjustment, date, group]: the exposure that each adjustment weighs.
-        exposures = [
-            np.tile(x.reshape(2, -1, groups), (2, 1, 1))
-            for x in np.split(base[self._profiles], ends[:-1])
-        ]
+        exposures = [np.tile(profiles[x.name].reshape(2, -1, groups), (2, 1, 1)) for x in sets]
         for n, weights in enumerate(self._by_set(self._state, sets)):
             means[0, n] = np.einsum("ad,adg->ag", weights, exposures[n])
         by_credit = {credit_name(each.name): [each] for each in sets}
@@ -201,31 +240,82 @@ class Revaluation:
         weights, credits = self._weights(state), state.credits
         return [weights(replace(x, credit=credits[credit_name(x.name)])) for x in sets]
 
-    def _touched_by(self, factor: RiskFactor, bump: Bump) -> dict[Estimator, list[ResolvedSet]]:
+    def _touched_by(
+        self, number: int, factor: RiskFactor, bump: Bump
+    ) -> dict[Estimator, list[ResolvedSet]]:
         """Return the netting sets whose XVAs, and the trades whose prices, have to run again."""
         shift, everything = bump.shift, _moves_paths(factor, bump)
         if not (everything or shift or bump.moves_model):
             return {}
-        flows = self._flows
-        grown = shift.log_growth(flows, self._formulas)
-        moved = (shift.log_payment(flows) != 0) | (grown != 0)
-        numbers = set(flows["underlying"][moved].tolist())
-        trades = {
-            name
-            for n, (name, each) in enumerate(self._bumped.items())
-            if everything or n in numbers or (bump.moves_model and _is_function(each))
-        }
-        sets = self._exposed
-        if not everything:
-            sets = [x for x in sets if not pathwise.applies_to(x)]
-            sets = [x for x in sets if trades & x.contracts.keys() or _moves_margin(shift, x)]
-        touched: dict[Estimator, list[ResolvedSet]] = {self._xva: sets}
-        if self._prices:
-            priced = trades.intersection(self._simulated)
-            touched[self._prices] = [
-                x.only([n for n in x.contracts if n in priced]) for x in self._book.sets
+        sets, trades = self._other_sets, self._other_trades
+        if everything and number not in self._differentiated:
+            sets, trades = self._exposed, set(self._simulated)
+        if everything and (currency := _only_currency(factor, self._state)):
+            sets = [
+                x
+                for x in sets
+                if x.currency == currency or _pays_in(x.contracts.values(), currency)
             ]
-        return touched
+            contracts = self._book.contracts
+            trades = {x for x in trades if _pays_in([contracts[x]], currency)}
+        if not everything:
+            flows = self._flows
+            moved = (shift.log_payment(flows) != 0) | (shift.log_growth(flows, self._formulas) != 0)
+            numbers = set(flows["underlying"][moved].tolist())
+            names = {
+                name
+                for n, (name, each) in enumerate(self._bumped.items())
+                if n in numbers or (bump.moves_model and _is_function(each))
+            }
+            sets, trades = [x for x in sets if not pathwise.applies_to(x)], trades & names
+            sets = [x for x in sets if names & x.contracts.keys() or _moves_margin(shift, x)]
+        return {self._xva: sets} | ({self._prices: self._with_only(trades)} if self._prices else {})
+
+    def _with_only(self, trades: Collection[str]) -> list[ResolvedSet]:
+        wanted = set(trades)
+        return [
+            x.only(own) for x in self._book.sets if (own := [n for n in x.contracts if n in wanted])
+        ]
+
+
+def _factor_moves(
+    model: HullWhite,
+    bumps: Mapping[RiskFactor, Bump],
+    shifts: Mapping[int, CurveSet],
+    horizon: float,
+) -> tuple[list[int], FactorMoves]:
+    """Return the numbers of the factors that adjoints serve, and what those factors do."""
+    scaled = {}
+    for n, (factor, bump) in enumerate(bumps.items(), start=1):
+        up, down = (cast(HullWhite, x.model) for x in (bump.up, bump.down))
+        if factor.kind == "vega" and (shares := vegas.scalings(model, up, down)) is not None:
+            scaled[n] = shares / bump.width
+    volatilities = {}
+    if scaled:
+        columns = [*[0 * next(iter(scaled.values()))] * len(shifts), *scaled.values()]
+        volatilities = VolatilityMoves.by_currency(model, np.stack(columns, axis=-1), horizon)
+    return [*shifts, *scaled], FactorMoves([*shifts.values(), *[None] * len(scaled)], volatilities)
+
+
+def _only_currency(factor: RiskFactor, state: MarketState) -> int | None:
+    """Return the foreign currency whose parameter a factor is. It moves no other's values."""
+    foreign = state.model.curves.foreign
+    return next(
+        (x.number for x in foreign if belongs(factor.bucket, f"currencies.{x.currency}")), None
+    )
+
+
+def _pays_in(contracts: Iterable[Contract], currency: int) -> bool:
+    """Tell whether any of some contracts can depend on a currency."""
+    return any(
+        isinstance(part, UserPayoff)
+        or any(
+            (cash_flows.currencies(part.flows, x) == currency).any()
+            for x in ("currency", "fx_currency")
+        )
+        for contract in contracts
+        for part in contract.parts
+    )
 
 
 def _moves_paths(factor: RiskFactor, bump: Bump) -> bool:

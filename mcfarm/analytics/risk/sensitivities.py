@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice, product
-from typing import TypeGuard, cast
+from typing import TypeGuard, cast, get_args
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,7 @@ from mcfarm.analytics.pricing.prices import Prices, book_of
 from mcfarm.analytics.risk import factors
 from mcfarm.analytics.risk.factors import KINDS, RiskFactor
 from mcfarm.analytics.risk.market_state import OWN, MarketState, credit_name
-from mcfarm.analytics.risk.revaluation import Revaluation
+from mcfarm.analytics.risk.revaluation import Method, Revaluation
 from mcfarm.analytics.risk.stress import Stress
 from mcfarm.analytics.xva.weights import Weights
 from mcfarm.core import checks, memory
@@ -54,6 +54,7 @@ def sensitivities(
     seeds: Sequence[int] | None = None,
     prices: bool = True,
     integration: Integration = "auto",
+    method: Method = "adjoint",
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Compute prices and XVAs, and how each changes when a factor rises by one basis point.
@@ -73,6 +74,8 @@ def sensitivities(
         prices: Whether a book's trades are priced too.
         integration: How exposure is summed over time: "grid" on the simulation's times, "daily" on
             every calendar day, or "auto", which is daily for a set with a CSA or a very short life.
+        method: "adjoint" differentiates each path wherever it can, which costs a few runs however
+            many factors there are. "bump" runs the paths again for each factor.
         progress: Whether to show a bar. By default, long calls do in a terminal or a notebook.
 
     Returns:
@@ -94,6 +97,7 @@ def sensitivities(
     """
     planner, market = checked_simulation(simulation)._planner, resolution.checked_market(market)
     checks.instance("calibration", calibration, Calibration | None, "what mcfarm.calibrate returns")
+    checks.choice("method", method, get_args(Method))
     funding, credits = (borrowing_curve, lending_curve), {}
     if _is_book(portfolio):
         book = ResolvedBook.of(simulation, portfolio, market, integration)
@@ -118,7 +122,9 @@ def sensitivities(
     size *= len(products) + len(groups) * (4 * len(book.sets) if credits else len(products))
     memory.require(size, "This risk", "Ask for fewer kinds, scenarios, seeds or netting sets.")
     revaluations = [
-        Revaluation(_moved(book, base, state), state, {x: bumps[x](state) for x in needed}, pricing)
+        Revaluation(
+            _moved(book, base, state), state, {x: bumps[x](state) for x in needed}, pricing, method
+        )
         for state in states.values()
     ]
     runs = list(product(revaluations, used))

@@ -7,7 +7,7 @@ values at the call. The rest of C, from the independent amount and the minimum t
 equally among the trades that were still running.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,16 +19,24 @@ from mcfarm.engine.metric import Metric, Portion, whole_set
 from mcfarm.engine.run import run
 from mcfarm.errors import InputError
 from mcfarm.farm.blocks import groups
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Matrix, OutMatrix, Vector, kernel
 from mcfarm.market.market import Market
 from mcfarm.simulation.simulation import Simulation
-from mcfarm.valuation.batch import Batch, OnPaths
+from mcfarm.valuation.batch import Batch, OnPaths, Samples
 from mcfarm.valuation.book import NettingSet
-from mcfarm.valuation.margining import margining
-from mcfarm.valuation.resolved_book import DailySet, Integration, ResolvedBook, ResolvedSet
+from mcfarm.valuation.gaussian.adjoint import PortfolioAdjoint
+from mcfarm.valuation.gaussian.tape import Moves, Tape
+from mcfarm.valuation.gaussian.values import Layout
+from mcfarm.valuation.margining import margining_adjoint
+from mcfarm.valuation.resolved_book import Integration, ResolvedBook, ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
 _ROWS = 2**15  # of one set's trades, in a task
+_TOLERANCE = 1e-15  # of a bond, in its Hermite series
+
+# Takes weights [row, padded path] on a set's values. Returns the weighted sums [trade, path].
+_Weighted = Callable[[Batch, Matrix], Matrix]
 
 
 def allocate_cva(
@@ -42,7 +50,7 @@ def allocate_cva(
     """Allocate each netting set's CVA to its trades.
 
     A trade's share is its value wherever its set has an exposure (the Euler allocation), so a
-    hedge gets a negative one. Unlike `xva`, this values each trade on each path.
+    hedge gets a negative one.
 
     Args:
         simulation: The paths. Exposures are measured at its times after today.
@@ -79,51 +87,51 @@ class Allocation(Metric):
     weights: Weights
 
     def split(self, netting_set: ResolvedSet) -> list[Portion]:
-        """Cut a large set between trades. Each has a row for each time up to its last payment."""
+        """Take the plain trades of a Gaussian set at once, and cut the others into groups."""
         netting_set = netting_set.for_xva
-        ends = [each.last_payment for each in netting_set.contracts.values()]
-        counts = 1 + np.searchsorted(np.sort(netting_set.paid_after), ends)
+        plain, others = _plain_and_others(netting_set)
+        portions = [
+            whole_set(netting_set, rows=len(plain), work=netting_set.work)._replace(trades=plain)
+        ]
+        # Each of the others has a row for each time up to its last payment.
+        contracts, times = (
+            [netting_set.contracts[name] for name in others],
+            np.sort(netting_set.paid_after),
+        )
+        counts = 1 + np.searchsorted(times, [each.last_payment for each in contracts])
         if len(netting_set.paydays):
-            counts += [
-                sum(len(part.flows) for part in x.parts) for x in netting_set.contracts.values()
-            ]
-        rows, portions = dict(zip(netting_set.contracts, counts.tolist(), strict=True)), []
-        for trades in groups(list(rows), rows.__getitem__, _ROWS):
+            counts += np.array([sum(len(part.flows) for part in x.parts) for x in contracts], int)
+        rows = dict(zip(others, counts.tolist(), strict=True))
+        for trades in groups(others, rows.__getitem__, _ROWS):
             own = sum(rows[name] for name in trades)
             portions.append(whole_set(netting_set, rows=own, work=10 * own)._replace(trades=trades))
-        return portions
+        return [portion for portion in portions if portion.trades]
 
-    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> OnPaths:
-        """Return the function that gives [trade, path]."""
+    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
+        """Return the function that yields each portion's [trade, path]."""
         parts = [self._shares(valuation, x.netting_set, x.trades) for x in portions]
-        return lambda batch: np.concatenate([shares(batch) for shares in parts])
+        return lambda batch: (shares(batch) for shares in parts)
 
     def _shares(self, valuation: Valuation, whole: ResolvedSet, trades: Sequence[str]) -> OnPaths:
-        values, rule = valuation.values(whole), margining(whole, valuation.planner.seed)
-        rows = valuation.deflators(whole.deflator_times, whole.currency)
-        losses = self.weights(whole)[0, :, None]
-        positions = [valuation.position(whole.only([name])) for name in trades]
+        values, deflators = valuation.values(whole), valuation.deflators_of(whole)
+        rule = margining_adjoint(whole, valuation.planner.seed, self.weights(whole)[:1])
+        plain = whole.from_states and whole.is_plain(trades[0])
+        weighted = (_by_tape if plain else _one_by_one)(valuation, whole.only(trades))
         ends = {name: x.last_payment - timeline.TOLERANCE for name, x in whole.contracts.items()}
         called = whole.margin_calls
-        running = np.maximum((called[:, None] < list(ends.values())).sum(axis=1), 1)  # [date]
+        running = len(ends) - np.searchsorted(
+            np.sort(list(ends.values())), called, "right"
+        )  # [date]
         calls = np.searchsorted(called, [ends[name] for name in trades])  # that each lives to
-        held_at_zero = isinstance(whole, DailySet) and whole.schedule.sign
 
         def shares(batch: Batch) -> Matrix:
-            closeout, deflators = rule.closeout(values(batch), batch[rows], batch)
-            value, collateral, at_call = closeout
-            weights = (value > collateral) * losses * deflators  # [date, path]
-            # A value that a daily sum has held at 0 is nobody's.
-            on_value = weights * (value != 0) if held_at_zero else weights
+            weights, rest = rule.shares(values(batch), deflators(batch), batch)
+            found = weighted(batch, weights)
             if whole.csa is None:
-                weights = rule.adjoint(on_value, None)
-                return np.array([each.weighted(batch, weights) for each in positions])
-            required = whole.csa.required(at_call)
-            share = np.divide(required, at_call, out=np.zeros_like(required), where=required != 0)
-            rest = np.zeros((len(running) + 1, len(batch.paths)))  # [calls lived to, path]
-            _accumulate(weights, required - collateral, 1 / running, rest)
-            weights = rule.adjoint(on_value, -share * weights)
-            return np.array([each.weighted(batch, weights) for each in positions]) + rest[calls]
+                return found
+            sums = buffers.empty(len(running) + 1, rest.shape[1])  # [calls lived to, path]
+            _accumulate(rest, 1 / np.maximum(running, 1), sums)
+            return np.asarray(found + sums[calls, : len(batch.paths)])
 
         return shares
 
@@ -131,14 +139,66 @@ class Allocation(Metric):
         """Return cva(trade) and cva_stderr(trade)."""
         sets = [each.name for each in book.sets for _ in each.contracts]
         labels = {"trade": list(book.contracts), "netting_set": ("trade", sets)}
-        cva, stderr = estimates.T
+        order = [
+            name for x in book.sets for names in _plain_and_others(x.for_xva) for name in names
+        ]
+        places = {name: n for n, name in enumerate(order)}
+        cva, stderr = estimates[[places[name] for name in book.contracts]].T
         return xr.Dataset({"cva": ("trade", cva), "cva_stderr": ("trade", stderr)}, labels)
 
 
+def _plain_and_others(netting_set: ResolvedSet) -> tuple[list[str], list[str]]:
+    plain = (
+        dict.fromkeys(filter(netting_set.is_plain, netting_set.contracts))
+        if netting_set.from_states
+        else {}
+    )
+    return list(plain), [name for name in netting_set.contracts if name not in plain]
+
+
+def _one_by_one(valuation: Valuation, trades: ResolvedSet) -> _Weighted:
+    """Value each trade at each time."""
+    positions = [valuation.position(trades.only([name])) for name in trades.contracts]
+
+    def weighted(batch: Batch, weights: Matrix) -> Matrix:
+        weights = np.ascontiguousarray(weights[:, : len(batch.paths)])
+        return np.array([each.weighted(batch, weights) for each in positions])
+
+    return weighted
+
+
+def _by_tape(valuation: Valuation, trades: ResolvedSet) -> _Weighted:
+    """Gather the weights by date, so that each cash flow costs one dot product."""
+    times, paydays, values = trades.times, trades.paydays, valuation.values(trades)
+    tape, adjoints = Tape(len(trades.contracts), len(times) + len(paydays)), []
+    for n, portfolio in enumerate(valuation.portfolios(trades)[0]):
+        layout = Layout.of(portfolio, valuation.table.in_currency(trades.currency), times, paydays)
+        owners, table = portfolio.trades.repeat(2), valuation.table.in_currency(portfolio.currency)
+        moves = Moves(np.arange(len(owners) + 1), owners, np.ones(len(owners)))
+        adjoints.append(
+            PortfolioAdjoint(tape, n, portfolio, layout, table, moves, None, _TOLERANCE)
+        )
+    recording = tape.finished()
+    options = np.flatnonzero([bool(each.options) for each in trades.contracts.values()])
+
+    def weighted(batch: Batch, weights: Matrix) -> Matrix:
+        factors = recording.empty_factors(batch)
+        for adjoint in adjoints:
+            adjoint.fill(factors, adjoint.decisions(batch))
+        shares = np.array(recording(batch, factors, weights[None]))
+        # The options' series are cut short. What that leaves out goes to them by their sizes.
+        total = np.einsum("tp,tp->p", weights[:, : len(batch.paths)], values(batch))
+        sizes = np.abs(shares[options]) + 1e-300
+        shares[options] += sizes / sizes.sum(axis=0) * (total - shares.sum(axis=0))
+        return shares
+
+    return weighted
+
+
 @kernel
-def _accumulate(weights: Matrix, amounts: Matrix, shares: Vector, sums: OutMatrix) -> None:
-    """Fill sums[date + 1, path] with the running sum of weight x amount x share."""
+def _accumulate(amounts: Matrix, shares: Vector, sums: OutMatrix) -> None:
+    """Fill sums[date + 1, path] with the running sum of amount x share."""
+    sums[0] = 0.0
     for date in range(len(shares)):
         for path in range(sums.shape[1]):
-            term = weights[date, path] * amounts[date, path] * shares[date]
-            sums[date + 1, path] = sums[date, path] + term
+            sums[date + 1, path] = sums[date, path] + amounts[date, path] * shares[date]

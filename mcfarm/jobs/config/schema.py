@@ -305,6 +305,7 @@ class RiskSection(Section):
     kinds: list[str] | None = None
     seeds: list[int] | None = None
     prices: bool = True
+    method: Literal["adjoint", "bump"] = "adjoint"
     scenarios: dict[str, StressSection] = Field(default_factory=dict)
 
 

@@ -117,7 +117,9 @@ class Exponentials:
         loadings = table(LOADING, state=np.nonzero(reads)[1], weight=weights[reads])
         reads[every, x[theirs]] = reads[every, x[ours]] = True
         # A currency's states have mean zero under its own measure, so their Cov with z comes off.
-        states = np.choose(wanted.states + 1, [NO_STATE, x[units.currencies], y[units.currencies]])
+        states = np.choose(
+            wanted.states + 1, [NO_STATE, *(each[units.currencies] for each in (x, y, z))]
+        )
         drifts = covariances.of_states(wanted.times, states, z[units.currencies])
         return cls(
             states=states,

@@ -14,8 +14,8 @@ from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import (
     IntVector,
     Matrix,
-    OutCube,
     OutMatrix,
+    Record,
     Vector,
     inline,
     kernel,
@@ -23,9 +23,9 @@ from mcfarm.kernels.jit import (
     records,
     table,
 )
-from mcfarm.kernels.lanes import LANES, fma, load, spread, store, where
+from mcfarm.kernels.lanes import LANES, Lanes, add, fma, load, spread, store, where
 from mcfarm.valuation.batch import Batch, padded
-from mcfarm.valuation.collateral import CSA, Closeout
+from mcfarm.valuation.collateral import CSA
 from mcfarm.valuation.daily.schedule import DailySchedule
 from mcfarm.valuation.daily.transfers import MinimumTransfer, required
 
@@ -50,10 +50,7 @@ class DailyMargining:
 
     intervals: Intervals
     paid: IntVector  # [day], how many paydays have passed
-    paydays: int
-    terms: (
-        Vector  # the CSA's `unmargined` values, its balance, its independent amount, and the sign
-    )
+    terms: Vector  # the CSA's `unmargined` values, balance and independent amount, and the sign
     minimum_transfer: MinimumTransfer | None
 
     @classmethod
@@ -86,45 +83,49 @@ class DailyMargining:
             [*csa.unmargined, csa.balance or 0.0, csa.independent_amount, schedule.sign]
         )
         minimum = MinimumTransfer.of(schedule, csa, seed) if csa.minimum_transfer else None
-        return cls(intervals, np.searchsorted(paydays, days, "right"), len(paydays), terms, minimum)
+        return cls(intervals, np.searchsorted(paydays, days, "right"), terms, minimum)
+
+    @classmethod
+    def on_grid(cls, csa: CSA | None, dates: int, running: int, today: int) -> Self:
+        """Restate a `GridMargining`, whose arguments these are, for the sake of its adjoint."""
+        numbers = np.arange(running if csa else dates)
+        csa, rows = csa or CSA(threshold=np.inf), dates * (2 if csa else 1)
+        intervals = table(
+            _INTERVAL,
+            call=rows - dates + numbers,
+            closeout=numbers,
+            scale=1.0,
+            paid_by_call=rows,
+            paid=rows,
+            keeps_balance=(numbers < today) & (csa.balance is not None),
+            bucket=numbers,
+            earlier=0.0,
+        )
+        terms = np.array([*csa.unmargined, csa.balance or 0.0, csa.independent_amount, 0])
+        minimum = (
+            MinimumTransfer.on_grid(csa, dates, running, today) if csa.minimum_transfer else None
+        )
+        return cls(intervals, np.zeros(rows, np.int64), terms, minimum)
 
     def exposures(self, values: Matrix, deflators: Matrix, batch: Batch) -> Matrix:
         """Return (value - collateral) / N, given deflators [bucket, path]."""
-        return self._run(values, deflators, batch, 1)[0]
+        return self.weighted(values, deflators, batch, _NO_WEIGHTS)
 
     def weighted(self, values: Matrix, deflators: Matrix, batch: Batch, weights: Matrix) -> Matrix:
         """Return sums of those, as `mcfarm.valuation.margining.weighted` does."""
-        return self._run(values, deflators, batch, 1, weights)[0]
+        rows, minimum = self.gains(values), self.minimum_transfer
+        uncalled = minimum.uncalled(rows, batch) if minimum else rows[:0]
+        shape = len(weights) or len(self.intervals), rows.shape[1]
+        out = np.zeros(shape) if len(weights) else buffers.empty(*shape)
+        _close_out(rows, padded(deflators), uncalled, self.intervals, self.terms, weights, out)
+        return np.ascontiguousarray(out[:, : len(batch.paths)])
 
-    def closeout(self, values: Matrix, deflators: Matrix, batch: Batch) -> tuple[Closeout, Matrix]:
-        """Return the values and the collateral, and their deflators."""
-        _, *parts, interpolated = self._run(values, deflators, batch, 5)
-        return Closeout(*parts), interpolated
-
-    def adjoint(self, on_value: Matrix, on_call: Matrix | None) -> Matrix:
-        """Turn weights on a Closeout's value and value_at_call into weights on the values."""
-        rows = np.zeros((len(self.paid) + self.paydays + 1, on_value.shape[1]))
-        on_call = np.zeros_like(on_value) if on_call is None else on_call
-        _transpose(on_value, on_call, self.intervals, self.paid, rows)
-        return np.delete(rows, len(self.paid), axis=0)  # nothing is paid before the first payday
-
-    def _run(
-        self,
-        values: Matrix,
-        deflators: Matrix,
-        batch: Batch,
-        outputs: int,
-        weights: Matrix = _NO_WEIGHTS,
-    ) -> OutCube:
-        values, deflators = padded(values), padded(deflators)
+    def gains(self, values: Matrix) -> Matrix:
+        """Return the rows of G and K, on padded paths."""
+        values = padded(values)
         rows = buffers.empty(len(values) + 1, values.shape[1])
         _gains(values, self.paid, rows)
-        minimum = self.minimum_transfer
-        uncalled = minimum.uncalled(rows, batch) if minimum else rows[:0]
-        shape = outputs, len(weights) or len(self.intervals), values.shape[1]
-        out = np.zeros(shape) if len(weights) else buffers.empty(*shape)
-        _close_out(rows, deflators, uncalled, self.intervals, self.terms, weights, out)
-        return np.ascontiguousarray(out[:, :, : len(batch.paths)])
+        return rows
 
 
 @kernel
@@ -148,58 +149,32 @@ def _close_out(
     uncalled: Matrix,  # [interval, path], or empty without a minimum transfer
     intervals: Intervals,
     terms: Vector,
-    weights: Matrix,  # [sum, interval]. If there are any, `out` takes the sums [0, sum, path].
-    out: OutCube,  # [(exposure, and if there is room a Closeout and its deflator), interval, path]
+    weights: Matrix,  # [sum, interval]. If there are any, `out` takes the sums.
+    out: OutMatrix,
 ) -> None:
     lowest, highest, balance, independent_amount, sign = terms
     for n, interval in enumerate(intervals):
         for path in range(0, rows.shape[1], LANES):
-            gains = load(rows, interval.call, path)
-            at_call = gains - load(rows, interval.paid_by_call, path)
-            gains = fma(interval.scale, load(rows, interval.closeout, path) - gains, gains)
-            value = gains - load(rows, interval.paid, path)
+            value, at_call = closed_out(rows, interval, path)
             value = where(value * sign < 0.0, 0.0, value)
             held = spread(balance) if interval.keeps_balance else required(at_call, lowest, highest)
             if len(uncalled):
                 held -= load(uncalled, n, path)
-            held += independent_amount
             later = load(deflators, interval.bucket, path)
-            earlier = load(deflators, interval.bucket - 1, path)
+            earlier = load(deflators, max(interval.bucket - 1, 0), path)
             deflator = fma(interval.earlier, earlier - later, later)
-            exposure = (value - held) * deflator
-            if len(weights):
-                positive = where(exposure > 0.0, exposure, 0.0)
-                for k in range(len(weights)):
-                    if weights[k, n]:
-                        part = positive - exposure if k % 2 else positive
-                        store(out[0], k, path, fma(weights[k, n], part, load(out[0], k, path)))
-                continue
-            store(out[0], n, path, exposure)
-            if len(out) > 1:
-                store(out[1], n, path, value)
-                store(out[2], n, path, held)
-                store(out[3], n, path, at_call)
-                store(out[4], n, path, deflator)
-
-
-@kernel
-def _transpose(
-    on_value: Matrix, on_call: Matrix, intervals: Intervals, paid: IntVector, rows: OutMatrix
-) -> None:
-    """Run the linear parts of `_close_out`, and then `_gains`, backward."""
-    for n, interval in enumerate(intervals):
-        _add(rows[interval.call], on_value[n], 1 - interval.scale)
-        _add(rows[interval.closeout], on_value[n], interval.scale)
-        _add(rows[interval.paid], on_value[n], -1.0)
-        _add(rows[interval.call], on_call[n], 1.0)
-        _add(rows[interval.paid_by_call], on_call[n], -1.0)
-    for day in range(len(paid)):
-        _add(rows[len(paid) + paid[day]], rows[day], 1.0)
-    for row in range(len(rows) - 2, len(paid), -1):
-        _add(rows[row], rows[row + 1], 1.0)
+            exposure = (value - (held + independent_amount)) * deflator
+            if not len(weights):
+                store(out, n, path, exposure)
+            positive = where(exposure > 0.0, exposure, 0.0)
+            for k in range(len(weights)):
+                add(out, k, path, weights[k, n] * (positive - exposure if k % 2 else positive))
 
 
 @inline
-def _add(total: Vector, values: Vector, weight: float) -> None:
-    for path in range(len(total)):
-        total[path] += weight * values[path]
+def closed_out(rows: Matrix, interval: Record, path: int) -> tuple[Lanes, Lanes]:
+    """Return the values at an interval's close-out and at its margin call."""
+    gains = load(rows, interval.call, path)
+    at_call = gains - load(rows, interval.paid_by_call, path)
+    gains = fma(interval.scale, load(rows, interval.closeout, path) - gains, gains)
+    return gains - load(rows, interval.paid, path), at_call

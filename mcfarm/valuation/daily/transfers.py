@@ -30,6 +30,7 @@ from mcfarm.kernels.jit import (
     Matrix,
     OutCube,
     OutMatrix,
+    Record,
     Vector,
     inline,
     kernel,
@@ -53,12 +54,12 @@ from mcfarm.valuation.batch import Batch, padded
 from mcfarm.valuation.collateral import CSA
 from mcfarm.valuation.daily.schedule import DailySchedule
 
-_CYCLE = 97  # days after which W's steps are used again. It is prime, so no schedule keeps in step.
+CYCLE = 97  # days after which W's steps are used again. It is prime, so no schedule keeps in step.
 NEIGHBOURS = 2  # moves on each side that measure sigma
 _WIDER = 8  # those that measure k, which takes more
 _MOST_SKEW = 0.3  # of k sigma, the share by which a day's move changes the volatility
 _USUAL_CALLS = 32  # between two valued days
-_NO_INTERVAL = -1
+NO_INTERVAL = -1
 
 # The calls on so many days after a valued one, whose row of G is `row`.
 _RUN = record(row=int, day=int, calls=int, branch=bool)
@@ -70,6 +71,12 @@ def required(value: Lanes, lowest: float, highest: float) -> Lanes:
     """Return the margin that a value calls for, given the CSA's `unmargined` values."""
     capped = where(value > highest, highest, value)
     return value - where(capped < lowest, lowest, capped)
+
+
+@inline
+def moves(value: Lanes, lowest: float, highest: float) -> Lanes:
+    """Return the derivative of that margin."""
+    return where(value > lowest, where(value < highest, 0.0, spread(1.0)), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +102,7 @@ class MinimumTransfer:
         calls = ends - earlier.astype(int) - schedule.margin_period
         intervals, calls = intervals[calls > 0], calls[calls > 0]
         valued = schedule.margin_calls[schedule.buckets[intervals]]
-        wanted = np.full((2, ends[-1] + 1), _NO_INTERVAL)
+        wanted = np.full((2, ends[-1] + 1), NO_INTERVAL)
         wanted[(calls > valued).astype(int), calls] = intervals
 
         counts = np.zeros((len(days), 2), int)  # [valued day, (branch, bridge)]
@@ -104,34 +111,47 @@ class MinimumTransfer:
         row, bridge = np.nonzero(counts)
         runs = table(_RUN, row=row, day=days[row], calls=counts[row, bridge], branch=bridge == 0)
         paid = len(days) + np.searchsorted(schedule.paydays, np.arange(ends[-1] + 1), "right")
-        balance = np.nan if csa.balance is None else csa.balance
-        terms = np.array([*csa.unmargined, csa.minimum_transfer, balance])
         weights = np.sqrt(np.pi / 2 / np.diff(days))  # as E|Z| = sqrt(2 / pi)
         return cls(
             runs,
             weights,
             paid,
             wanted,
-            terms,
+            _terms(csa),
             key_of(seed),
             len(ends),
             len(ends) - len(calls),
             schedule.has_options,
         )
 
+    @classmethod
+    def on_grid(cls, csa: CSA, dates: int, running: int, today: int) -> Self:
+        """Plan one call for each date, as `DailyMargining.on_grid` numbers the rows."""
+        today = max(min(today, running), 1)
+        calls = np.arange(today, running)
+        runs = table(_RUN, row=dates + calls - 1, day=calls - 1, calls=1, branch=False)
+        wanted, paid = (
+            np.array([np.arange(dates), np.full(dates, NO_INTERVAL)]),
+            np.full(dates, 2 * dates),
+        )
+        still = np.zeros(2 * dates - 1)  # nothing is bridged
+        return cls(runs, still, paid, wanted, _terms(csa), key_of(0), max(running, 1), today, False)
+
     def uncalled(self, rows: Matrix, batch: Batch) -> OutMatrix:
         """Return [interval, path], from the rows of G and K. It is 0 for today's call."""
-        out = buffers.empty(self.intervals + 1, rows.shape[1])
+        out, balances = (
+            buffers.empty(n, rows.shape[1]) for n in (self.intervals, len(self.runs) + 1)
+        )
         out[: self.today] = 0.0
         tables = self.runs, self.paid, self.wanted, self.terms
-        _call(rows, self.walk(batch), self.measured(rows), *tables, out)
-        return out[:-1]
+        _call(rows, self.walk(batch), self.measured(rows), *tables, out, balances)
+        return out
 
     def walk(self, batch: Batch) -> Matrix:
         """Return W[day of the cycle, padded path], which all netting sets share."""
-        days = _CYCLE + int(self.runs["calls"].max())
+        days = CYCLE + int(self.runs["calls"].max(initial=0))
         if len(batch.kept.get(Stream.MARGIN, ((), 0))[0]) < days:
-            paths, steps = batch.paths, np.arange(max(days, _CYCLE + _USUAL_CALLS))
+            paths, steps = batch.paths, np.arange(max(days, CYCLE + _USUAL_CALLS))
             first, skipped = paths.start // TILE * TILE, paths.start % TILE
             walk = buffers.empty(len(steps), -(-(skipped + len(paths)) // TILE) * TILE)
             draws = addresses(steps, Stream.MARGIN, steps, 0)
@@ -146,6 +166,11 @@ class MinimumTransfer:
         local, sums = buffers.empty(2, moves, rows.shape[1]), buffers.empty(moves + 1, 4 * LANES)
         _measure(rows, self.move_weights, self.convex, sums, local)
         return local
+
+
+def _terms(csa: CSA) -> Vector:
+    balance = np.nan if csa.balance is None else csa.balance
+    return np.array([*csa.unmargined, csa.minimum_transfer, balance])
 
 
 @kernel
@@ -193,39 +218,46 @@ def _call(
     paid: IntVector,
     wanted: IntMatrix,
     terms: Vector,
-    out: OutMatrix,  # its last row holds the balance
+    out: OutMatrix,
+    balances: OutMatrix,
 ) -> None:
     lowest, highest, minimum, balance = terms[0], terms[1], terms[2], terms[3]
-    last = len(out) - 1
     for path in range(0, rows.shape[1], LANES):
         today = required(load(rows, 0, path), lowest, highest)
-        store(out, last, path, today if np.isnan(balance) else spread(balance))
-    for run in runs:
-        step, branch = run.day % _CYCLE, np.int64(run.branch)
-        move = min(run.row, local.shape[1] - 1)
+        store(balances, 0, path, today if np.isnan(balance) else spread(balance))
+    for number, run in enumerate(runs):
+        step, branch = run.day % CYCLE, np.int64(run.branch)
         for path in range(0, rows.shape[1], LANES):
-            sigma, half_k = load(local[0], move, path), 0.5 * load(local[1], move, path)
-            middle, half_move = load(rows, run.row, path), spread(0.0)
-            # u is trend + sigma x walk, and each of trend and middle moves by a constant a day.
-            trend, slope = 0.0 - sigma * load(walk, step, path), spread(0.0)
-            decay = half_k * sigma * sigma
-            if not run.branch:
-                half_move, decay = 0.5 * (load(rows, run.row + 1, path) - middle), spread(0.0)
-                middle, trend = middle + half_move * (1 - half_k * half_move), trend - half_move
-                end = half_move - sigma * load(walk, step + run.calls, path)
-                slope = (end - trend) * (1 / run.calls)
-            held = load(out, last, path)
+            middle, decay, trend, slope, sigma, half_k = course(rows, walk, local, run, path)
+            held = before = load(balances, number, path)
             for n in range(1, run.calls + 1):
-                trend, middle = trend + slope, middle - decay
+                trend, middle, day = trend + slope, middle - decay, np.uint64(run.day + n)
                 u = fma(sigma, load(walk, step + n, path), trend)
-                gains = fma(fma(half_k, u, 1.0), u, middle)
-                margin = required(gains - load(rows, paid[run.day + n], path), lowest, highest)
+                value = fma(fma(half_k, u, 1.0), u, middle) - load(rows, paid[day], path)
+                margin = required(value, lowest, highest)
                 held = where(distance(margin, held) < minimum, held, margin)
-                interval = wanted[branch, run.day + n]
-                if interval != _NO_INTERVAL:
+                interval = wanted[np.uint64(branch), day]
+                if interval != NO_INTERVAL:
                     store(out, interval, path, margin - held)
-            if not run.branch:
-                store(out, last, path, held)
+            store(balances, number + 1, path, before if run.branch else held)
+
+
+@inline
+def course(rows: Matrix, walk: Matrix, local: Cube, run: Record, path: int) -> tuple[Lanes, ...]:
+    """Return (middle, decay, trend, slope, sigma, k / 2) as a run starts.
+
+    G is middle + u + k u^2 / 2, where u is trend + sigma x walk. Each day adds the slope to the
+    trend, and takes the decay off the middle.
+    """
+    step, move = run.day % CYCLE, min(run.row, local.shape[1] - 1)
+    sigma, half_k = load(local[0], move, path), 0.5 * load(local[1], move, path)
+    middle, trend = load(rows, run.row, path), 0.0 - sigma * load(walk, step, path)
+    if run.branch:
+        return middle, half_k * sigma * sigma, trend, spread(0.0), sigma, half_k
+    half_move = 0.5 * (load(rows, run.row + 1, path) - middle)
+    middle, trend = middle + half_move * (1 - half_k * half_move), trend - half_move
+    end = half_move - sigma * load(walk, step + run.calls, path)
+    return middle, spread(0.0), trend, (end - trend) * (1 / run.calls), sigma, half_k
 
 
 @inline

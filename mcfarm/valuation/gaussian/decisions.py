@@ -52,16 +52,16 @@ Boundaries = Annotated[NDArray[np.void], records(_BOUNDARY)]
 
 @dataclass(frozen=True, eq=False)
 class Decisions:
-    """Those of a portfolio. None is taken after its horizon."""
+    """Those of a portfolio."""
 
     decisions: _Decisions
     boundaries: Boundaries
 
     @classmethod
-    def of(cls, portfolio: Portfolio, observed: Table) -> Self:
-        """Observe x on the options' dates."""
+    def of(cls, portfolio: Portfolio, observed: Table, horizon: float) -> Self:
+        """Observe x on the options' dates. None is taken after the horizon."""
         count, options = len(portfolio.dates), portfolio.options
-        reached = portfolio.dates <= portfolio.horizon + timeline.TOLERANCE
+        reached = portfolio.dates <= horizon + timeline.TOLERANCE
         at_lowest, later = np.ones(count), np.zeros(count, bool)
         found = [np.zeros((4, 0))]
         for option, rollback, own, _ in options:

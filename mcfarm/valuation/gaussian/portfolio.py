@@ -85,6 +85,7 @@ class Portfolio:
     process: Process
     curve: Curve
     flows: CashFlows
+    trades: IntVector  # [cash flow], the number of its trade in the set
     options: list[HeldOption]
     dates: Vector  # [decision]
     times: Vector  # increasing, and each before the last payment
@@ -97,10 +98,14 @@ class Portfolio:
         currency: int,
         linear: CashFlows,
         options: Sequence[tuple[Option, Rollback]],
+        trades: IntVector,
         times: Vector,
         paydays: IntVector,
     ) -> Self:
-        """Gather certain cash flows and options. The model is that of their currency."""
+        """Gather certain cash flows and options, whose `trades` are in that order.
+
+        The model is that of their currency.
+        """
         parts = [linear, *(option.flows for option, _ in options)]
         flows, dates = cash_flows.joined(parts), [np.zeros(1), *(x.times for x, _ in options)]
         flows["underlying"][: len(linear)] = ALWAYS
@@ -114,7 +119,9 @@ class Portfolio:
         times = np.unique(times[times < flows["payment"].max() - timeline.TOLERANCE])
         paydays = paydays[np.isin(paydays, timeline.days_up(flows["payment"]))]
         curve, process = model.curves.discount, model._process
-        return cls(currency, process, curve, flows, held, np.concatenate(dates), times, paydays)
+        return cls(
+            currency, process, curve, flows, trades, held, np.concatenate(dates), times, paydays
+        )
 
     @cached_property
     def horizon(self) -> float:

@@ -1,0 +1,295 @@
+"""The risk of XVAs and of prices to every curve, FX spot and volatility, in the base run.
+
+This is adjoint differentiation (Giles and Glasserman 2006, Smoking adjoints: fast Monte Carlo
+Greeks). Each path is valued, its margining is run backward, and a tape then passes the weights on
+its values to the factors. The cost hardly depends on how many of those there are. Every path gets
+its own derivatives, so they have standard errors as any mean does.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcfarm.analytics.pricing.prices import Prices
+from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
+from mcfarm.engine.metric import Estimator, Portion, whole_set
+from mcfarm.farm import blocks
+from mcfarm.kernels import buffers
+from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector
+from mcfarm.market.currencies import BASE
+from mcfarm.products.binding import CurveSet
+from mcfarm.products.cash_flows import CashFlows
+from mcfarm.products.contract import Contract, Option, formulas_of
+from mcfarm.products.formulas import Formula
+from mcfarm.valuation.batch import BATCH, Batch, Samples, padded
+from mcfarm.valuation.gaussian import boundaries
+from mcfarm.valuation.gaussian.adjoint import PortfolioAdjoint
+from mcfarm.valuation.gaussian.boundaries import ExerciseBoundaries
+from mcfarm.valuation.gaussian.decisions import Decisions
+from mcfarm.valuation.gaussian.hermite import Underlying
+from mcfarm.valuation.gaussian.portfolio import Portfolio, is_plain
+from mcfarm.valuation.gaussian.tape import GROWTH, ONE, Moves, Tape, observed
+from mcfarm.valuation.gaussian.values import PortfolioValues
+from mcfarm.valuation.gaussian.vegas import Vegas, VolatilityMoves
+from mcfarm.valuation.margining import margining_adjoint
+from mcfarm.valuation.resolved_book import ResolvedSet
+from mcfarm.valuation.valuation import Valuation
+
+_TOLERANCE = 1e-8  # of a bond, in its Hermite series
+_COST = 4  # of an adjoint, in valuations
+_TRADES = 32  # whose prices share a tape
+
+
+@dataclass(frozen=True, eq=False)
+class FactorMoves:
+    """What a rise of one basis point in each of some factors does."""
+
+    shifts: Sequence[CurveSet | None]  # None for a volatility
+    volatilities: Mapping[int, VolatilityMoves]  # by currency. It is empty if none moves.
+
+    def of_flows(self, flows: CashFlows, formulas: Mapping[int, Formula]) -> Moves:
+        """Return the moves of each cash flow's sum of money, and of its growth."""
+        logs = np.zeros((len(self.shifts), len(flows), 2))
+        for own, shift in zip(logs, self.shifts, strict=True):
+            if shift:
+                own += shift.log_payment(flows)[:, None]
+                own[:, 1] += shift.log_growth(flows, formulas)
+        return Moves.of(logs.reshape(len(logs), -1).T)
+
+    def of_bonds(self, currency: int, maturities: Vector) -> Moves:
+        """Return the moves of what some zero bonds cost today, in the base currency."""
+        logs = [x.log_prices(currency, maturities) if x else 0 * maturities for x in self.shifts]
+        return Moves.of(np.transpose(logs))
+
+
+def covers(netting_set: ResolvedSet) -> bool:
+    """Tell whether a set's XVAs have an adjoint."""
+    return netting_set.from_states and all(map(netting_set.is_plain, netting_set.contracts))
+
+
+def covers_price(contract: Contract) -> bool:
+    """Tell whether a price under a Gaussian model has one."""
+    return all(isinstance(part, Option) and is_plain(part) for part in contract.simulated)
+
+
+@dataclass(frozen=True, eq=False)
+class XvaAdjoint(Estimator):
+    """Each set's EPE and then ENE by date, and then its risks [factor x adjustment]."""
+
+    weights: Weights
+    moves: FactorMoves
+
+    def split(self, netting_set: ResolvedSet) -> list[Portion]:
+        """Take the whole set, which is on the dates of its integration already."""
+        rows = 2 * len(netting_set.dates) + len(ADJUSTMENTS) * len(self.moves.shifts)
+        return [whole_set(netting_set, rows=rows, work=_COST * netting_set.work)]
+
+    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
+        """Return the function that yields those three pieces of each set in turn."""
+        sets = [_SetAdjoint(self, valuation, portion.netting_set) for portion in portions]
+        return lambda batch: (piece for each in sets for piece in each(batch))
+
+
+class _SetAdjoint:
+    """The seeds are the weights on the set's rows, on its log deflators, and on a boundary."""
+
+    def __init__(self, asked: XvaAdjoint, valuation: Valuation, netting_set: ResolvedSet) -> None:
+        self._position, moves = valuation.position(netting_set), asked.moves
+        self._deflators = valuation.deflators_of(netting_set)
+        self._rule = margining_adjoint(
+            netting_set, valuation.planner.seed, asked.weights(netting_set)
+        )
+        self._currency, count = netting_set.currency, self._position.count
+        times, deflated = (
+            np.append(netting_set.times, netting_set.paydays / 365),
+            netting_set.deflator_times,
+        )
+        self._tape = tape = Tape(len(moves.shifts), count + len(deflated) + 1)
+        self._seeds, table = len(tape.seeds), valuation.table
+        self._vegas = {
+            k: Vegas(tape, table.in_currency(k), x) for k, x in moves.volatilities.items()
+        }
+
+        # Cash flows move as their deflated values do, so the deflator's move comes off each value.
+        values, self._values = tape.factors(count)
+        events, bonds = tape.events(0.0, row=tape.seeds[:-1]), np.append(times, deflated)
+        signs, factors = (
+            np.where(np.arange(len(bonds)) < count, -1, 1),
+            np.append(values, [ONE] * len(deflated)),
+        )
+        tape.add_moves(
+            events, moves.of_bonds(self._currency, bonds), np.arange(len(bonds)), signs, factors
+        )
+        if self._vegas:
+            self._vegas[self._currency].observe(
+                events[count:], deflated, y=-1.0, z=self._currency != BASE
+            )
+
+        self._adjoints: list[PortfolioAdjoint] = []
+        self._boundaries: list[ExerciseBoundaries] = []
+        self._slopes: list[Callable[[Batch, Matrix, OutMatrix], None]] = []
+        portfolios, formulas = (
+            valuation.portfolios(netting_set)[0],
+            formulas_of(netting_set.contracts.values()),
+        )
+        for n, (portfolio, valued) in enumerate(
+            zip(portfolios, self._position.portfolios, strict=True)
+        ):
+            own, vegas = (
+                moves.of_flows(portfolio.flows, formulas),
+                self._vegas.get(portfolio.currency),
+            )
+            seen = table.in_currency(portfolio.currency)
+            adjoint = PortfolioAdjoint(
+                tape, n, portfolio, valued.layout, seen, own, vegas, _TOLERANCE
+            )
+            self._adjoints.append(adjoint)
+            self._boundaries.append(
+                ExerciseBoundaries(tape, tape.seeds[-1], portfolio, adjoint, own, vegas)
+            )
+            if vegas:
+                self._slopes.append(self._states(portfolio, valued, adjoint))
+        for vegas in self._vegas.values():
+            vegas.close()
+        self._recording = tape.finished()
+        del self._tape, self._vegas
+
+    def _states(
+        self, portfolio: Portfolio, valued: PortfolioValues, adjoint: PortfolioAdjoint
+    ) -> Callable[[Batch, Matrix, OutMatrix], None]:
+        """Record how its values depend on the states. Return what fills in a batch's slopes."""
+        tape, vegas, layout = self._tape, self._vegas[portfolio.currency], valued.layout
+        events, times = tape.events(adjoint.position, row=adjoint.weights), portfolio.times
+        polynomials, slope = valued.polynomials, valued.polynomials.derivative()
+        accounts = polynomials.only(polynomials.holdings["compounding"])
+        parts = [(slope, 1), (slope.derivative(), 2), (accounts, None), (polynomials, 0)]
+        parts = parts[: 3 + (portfolio.currency != self._currency)]
+        factors, rows = zip(*(tape.factors(layout.rows) for _ in parts), strict=True)
+        own = slice(len(times))
+        vegas.observe(events[own], times, u=1.0, factors=factors[0][own])
+        vegas.observe(events[own], times, v=-0.5, factors=factors[1][own])  # as for any bond
+        vegas.observe(events[own], times, y=layout.states[1] >= 0, factors=factors[2][own])
+        times = np.append(times, portfolio.paydays / 365)
+        for currency, sign in ((portfolio.currency, 1), (self._currency, -1)) if parts[3:] else ():
+            foreign = sign * (currency != BASE)
+            self._vegas[currency].observe(events, times, y=-sign, z=foreign, factors=factors[3])
+        same = np.column_stack(np.broadcast_arrays(*[np.arange(layout.rows)] * 2, -1))
+
+        def fill(batch: Batch, held: Matrix, out: OutMatrix) -> None:
+            for (each, derivative), own in zip(parts, rows, strict=True):
+                valued.add(out[own], batch, held, each, same, derivative)
+
+        return fill
+
+    def __call__(self, batch: Batch) -> Iterator[Matrix]:
+        position, rule, factors = self._position, self._rule, self._recording.empty_factors(batch)
+        held = [each.decisions(batch) for each in position.portfolios]
+        values, deflators = position(batch, held), self._deflators(batch)
+        factors[self._values] = padded(values)
+        for adjoint, own in zip(self._adjoints, held, strict=True):
+            adjoint.fill(factors, own)
+        for fill, own in zip(self._slopes, held, strict=False):
+            fill(batch, own, factors)
+        seeds = buffers.empty(len(ADJUSTMENTS), self._seeds, factors.shape[1])
+        exposures = rule.derivatives(values, deflators, batch, seeds)[:, : len(batch.paths)]
+        parts, sums = buffers.empty(*exposures.shape), np.empty((len(seeds), len(batch.paths)))
+        yield np.maximum(exposures, 0.0, out=parts)
+        sums[::2] = rule.weights[::2] @ parts
+        yield np.subtract(parts, exposures, out=parts)
+        sums[1::2] = rule.weights[1::2] @ parts
+        seeds[:, -1] = 0.0
+        if any(len(each.numbers) for each in self._boundaries):
+            reversals, sizes = boundaries.draw(self._boundaries, held, batch, factors)
+            held = [
+                x.decisions(batch, own)
+                for x, own in zip(position.portfolios, reversals, strict=True)
+            ]
+            others = rule.rule.weighted(position(batch, held), deflators, batch, rule.weights)
+            seeds[:, -1] = padded(sums - others) * sizes
+        yield self._recording(batch, factors, seeds)
+
+
+@dataclass(frozen=True, eq=False)
+class PriceAdjoint(Prices):
+    """The risks [trade x factor] of the options that `covers_price` accepts.
+
+    Their holders exercise at their best, so the paths keep their decisions.
+    """
+
+    moves: FactorMoves
+
+    def split(self, netting_set: ResolvedSet) -> list[Portion]:
+        """Take a few trades at a time."""
+        groups = blocks.groups(list(netting_set.contracts), lambda _: 1, _TRADES)
+        sets = (netting_set.only(names) for names in groups)
+        rows = len(self.moves.shifts)
+        return [
+            whole_set(x, rows=rows * len(x.contracts))._replace(work=1000 * _TRADES) for x in sets
+        ]
+
+    def option_times(self, netting_set: ResolvedSet) -> Vector:
+        """Have every option trained, since that finds its boundaries."""
+        return np.zeros(1)
+
+    def batch(self, rows: int) -> int:
+        """Its tapes are long."""
+        return BATCH
+
+    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
+        """Return the function that yields each portion's risks."""
+        tapes = [self._recorded(valuation, portion.netting_set) for portion in portions]
+        return lambda batch: (each(batch) for each in tapes)
+
+    def _recorded(self, valuation: Valuation, trades: ResolvedSet) -> Callable[[Batch], Matrix]:
+        count, formulas = len(self.moves.shifts), formulas_of(trades.contracts.values())
+        tape, fills = Tape(len(trades.contracts) * count, 1), []
+        for portfolio in valuation.option_portfolios(trades):
+            table = valuation.table.in_currency(portfolio.currency)
+            exercised, rows = tape.factors(len(portfolio.dates))
+            fills.append((Decisions.of(portfolio, table, np.inf), rows))
+            decisions, maturities, amounts, things = _delivered(portfolio)
+            times, owners = portfolio.dates[decisions], portfolio.trades[things // 2]
+            levels, slopes = portfolio.process.log_bonds(portfolio.curve, times, maturities)
+            deflators, x = observed(table.shared_deflators(times)), observed(table.states(times, 0))
+            held, paid = exercised[decisions], tape.rows(len(times))
+            events = tape.events(
+                0.0, row=tape.seeds[0], level=levels, state=x, slope=slopes, held=held
+            )
+            tape.add(events, paid, amounts, GROWTH, deflators)
+            events = tape.events(1.0, row=paid)
+            which, outputs, sizes = self.moves.of_flows(portfolio.flows, formulas).entries(things)
+            tape.add(events[which], tape.outputs[owners[which] * count + outputs], sizes)
+            if moves := self.moves.volatilities.get(portfolio.currency):
+                vegas, foreign = (
+                    Vegas(tape, table, moves, len(trades.contracts)),
+                    portfolio.currency != BASE,
+                )
+                vegas.observe(
+                    events, times, u=slopes, v=-(slopes**2) / 2, y=-1.0, z=foreign, owners=owners
+                )
+                vegas.close()
+        recording = tape.finished()
+
+        def risks(batch: Batch) -> Matrix:
+            factors = recording.empty_factors(batch)
+            for decisions, rows in fills:
+                factors[rows] = held = decisions(batch)
+                (later,) = np.nonzero(decisions.decisions["later"])
+                factors[rows][later] -= held[later - 1]
+            return recording(batch, factors, np.ones((1, 1, batch.padded.shape[1])))
+
+        return risks
+
+
+def _delivered(portfolio: Portfolio) -> tuple[IntVector, Vector, Vector, IntVector]:
+    """Return the decision, maturity, amount and thing of each bond that each date would deliver."""
+    parts = []
+    for held in portfolio.options:
+        bonds, dates = Underlying.of(portfolio, held), np.arange(len(held.decisions))[:, None]
+        later = (bonds.dates > dates) & held.option.SINGLE_EXERCISE
+        date, own = np.nonzero(later | (bonds.dates == dates))
+        columns = bonds.maturities[own], bonds.amounts[own], bonds.things[own]
+        parts.append((held.decisions.start + date, *columns))
+    decisions, maturities, amounts, things = map(np.concatenate, zip(*parts, strict=True))
+    return decisions, maturities, amounts, things

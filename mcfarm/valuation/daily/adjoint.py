@@ -1,0 +1,139 @@
+"""Margining run backward: how sums of weighted exposures respond to each of a set's values.
+
+Thresholds and the exposure's positive part have kinks, across which a path's derivative is still
+unbiased (Broadie and Glasserman 1996, Estimating security price derivatives using simulation).
+Minimum transfers also jump, which `transfers_adjoint` allows for.
+
+The sums are those of `mcfarm.valuation.margining.weighted`. Their derivatives are called seeds,
+since the adjoint of the valuation starts from them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcfarm.kernels import buffers
+from mcfarm.kernels.jit import IntVector, Matrix, OutCube, Vector, kernel
+from mcfarm.kernels.lanes import LANES, add, load, spread, store, where
+from mcfarm.valuation.batch import Batch, padded
+from mcfarm.valuation.daily import transfers_adjoint
+from mcfarm.valuation.daily.margining import DailyMargining, Intervals, closed_out
+from mcfarm.valuation.daily.transfers import moves, required
+
+
+@dataclass(frozen=True, eq=False)
+class MarginingAdjoint:
+    """A rule, and weights[sum, interval]. Every array that it returns has padded paths."""
+
+    rule: DailyMargining
+    weights: Matrix
+
+    def derivatives(
+        self, values: Matrix, deflators: Matrix, batch: Batch, seeds: OutCube
+    ) -> Matrix:
+        """Return the exposures [interval, path], and fill seeds[sum, row, path].
+
+        Its first rows take the derivatives to the values, and the next ones those to the
+        logarithms of the deflators.
+        """
+        rows, minimum = self.rule.gains(values), self.rule.minimum_transfer
+        calls = transfers_adjoint.Calls.of(minimum, rows, batch) if minimum else None
+        uncalled = calls.uncalled if calls else np.zeros((0, 0, 0))
+        closeouts, on_rows = self._backward(rows, deflators, uncalled, False, seeds)
+        if calls:
+            calls.add_adjoint(rows, closeouts, self.weights, on_rows)
+        _add_payments(on_rows, self.rule.paid, seeds)
+        return np.asarray(closeouts[0])
+
+    def shares(self, values: Matrix, deflators: Matrix, batch: Batch) -> tuple[Matrix, Matrix]:
+        """Split the first sum into weights [row, path] on the values, and a rest [interval, path].
+
+        The margin that a call requires is in proportion to the value there. The rest comes from
+        the independent amount, the minimum transfer and today's balance.
+        """
+        rows, minimum = self.rule.gains(values), self.rule.minimum_transfer
+        uncalled = minimum.uncalled(rows, batch)[None] if minimum else np.zeros((0, 0, 0))
+        closeouts, on_rows = self._backward(rows, deflators, uncalled, True, buffers.empty(0, 0, 0))
+        weights = buffers.empty(1, len(values), rows.shape[1])
+        _add_payments(on_rows, self.rule.paid, weights)
+        return weights[0], closeouts[1]
+
+    def _backward(
+        self, rows: Matrix, deflators: Matrix, uncalled: OutCube, euler: bool, seeds: OutCube
+    ) -> tuple[OutCube, OutCube]:
+        rule, on_rows = self.rule, buffers.zeros(len(self.weights), *rows.shape)
+        closeouts = buffers.empty(3, self.weights.shape[1], rows.shape[1])
+        closeouts[:, len(rule.intervals) :] = 0.0
+        seeds[:, len(rows) - 1 : len(rows) - 1 + len(deflators)] = 0.0
+        tables = rule.intervals, rule.terms, self.weights
+        _close_out(rows, padded(deflators), uncalled, *tables, euler, closeouts, on_rows, seeds)
+        return closeouts, on_rows
+
+
+@kernel
+def _close_out(
+    rows: Matrix,
+    deflators: Matrix,
+    uncalled: OutCube,  # that of `Calls`, or only its first part, or none
+    intervals: Intervals,
+    terms: Vector,
+    weights: Matrix,
+    euler: bool,  # whether to give the shares of an allocation, and not derivatives
+    out: OutCube,  # [(exposure, that under a second balance or the rest, deflator), interval, path]
+    on_rows: OutCube,
+    seeds: OutCube,
+) -> None:
+    lowest, highest, balance, independent_amount, sign = terms
+    for n, interval in enumerate(intervals):
+        before = max(interval.bucket - 1, 0)
+        for path in range(0, rows.shape[1], LANES):
+            value, at_call = closed_out(rows, interval, path)
+            counts = where(value * sign < 0.0, 0.0, spread(1.0))
+            margin = required(at_call, lowest, highest)
+            net = value * counts - independent_amount
+            net -= spread(balance) if interval.keeps_balance else margin
+            other = net
+            if len(uncalled):
+                net, other = (
+                    net + load(uncalled[0], n, path),
+                    net + load(uncalled[1 - euler], n, path),
+                )
+            later = load(deflators, interval.bucket, path) * (1 - interval.earlier)
+            earlier = load(deflators, before, path) * interval.earlier
+            deflator = later + earlier
+            if euler:
+                called = where(margin == 0.0, 0.0, margin / at_call)
+                other = where(net > 0.0, (net - value * counts + margin) * weights[0, n], 0.0)
+            else:
+                called = moves(at_call, lowest, highest) * (1.0 - interval.keeps_balance)
+            store(out[0], n, path, net * deflator)
+            store(out[1], n, path, other * deflator)
+            store(out[2], n, path, deflator)
+            for k in range(len(weights)):
+                if not weights[k, n]:
+                    continue
+                side, own = 1.0 - 2 * (k % 2), on_rows[k]
+                weight = where(net * side > 0.0, side * weights[k, n], 0.0)
+                on_value, on_call = weight * deflator * counts, weight * deflator * called
+                add(own, interval.call, path, on_value * (1 - interval.scale) - on_call)
+                add(own, interval.closeout, path, on_value * interval.scale)
+                add(own, interval.paid, path, 0.0 - on_value)
+                add(own, interval.paid_by_call, path, on_call)
+                if not euler:
+                    add(seeds[k], len(rows) - 1 + interval.bucket, path, weight * net * later)
+                    add(seeds[k], len(rows) - 1 + before, path, weight * net * earlier)
+
+
+@kernel
+def _add_payments(on_rows: OutCube, paid: IntVector, seeds: OutCube) -> None:
+    """Turn weights on G and K, which it overwrites, into weights on the values and payments."""
+    days = len(paid)
+    for k, own in enumerate(on_rows):
+        for day in range(days):
+            for path in range(0, own.shape[1], LANES):
+                add(own, days + paid[day], path, load(own, day, path))
+                store(seeds[k], day, path, load(own, day, path))
+        for row in range(len(own) - 1, days, -1):
+            for path in range(0, own.shape[1], LANES):
+                add(own, row - 1, path, load(own, row, path))
+                store(seeds[k], row - 1, path, load(own, row, path))

@@ -1,0 +1,214 @@
+"""Records how a portfolio's weighted values depend on each of its cash flows.
+
+Hull-White's state ignores the curves. So a curve's move only scales each cash flow's deflated
+value: its sum of money by one factor, and its rate's growth by another. `Moves` holds those
+factors' logarithms, with two things for each cash flow. Scaling a trade's cash flows is such a move
+too, and that derivative is the trade's Euler allocation.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, table
+from mcfarm.products.cash_flows import FIXED, OVERNIGHT, TERM
+from mcfarm.valuation.gaussian import hermite
+from mcfarm.valuation.gaussian.decisions import Decisions
+from mcfarm.valuation.gaussian.evaluation import NO_ROW
+from mcfarm.valuation.gaussian.hermite import Frame
+from mcfarm.valuation.gaussian.holdings import Growths
+from mcfarm.valuation.gaussian.portfolio import NO_PAYDAY, Portfolio, Stage
+from mcfarm.valuation.gaussian.tape import (
+    ACCOUNT,
+    GROWTH,
+    ONE,
+    TERMS,
+    TIME,
+    ZERO,
+    Moves,
+    Tape,
+    observed,
+)
+from mcfarm.valuation.gaussian.values import Layout
+from mcfarm.valuation.gaussian.vegas import Vegas
+from mcfarm.valuation.table import Table
+
+_SPAN = 1e6  # of the positions that one portfolio takes on a tape
+
+# For some items, and how many times each has seen: their coefficients, and how many of each count.
+Series = Callable[[IntVector, IntVector], tuple[Matrix, IntVector]]
+
+
+class PortfolioAdjoint:
+    """One portfolio's part of a tape, whose first seeds are the weights on its set's rows.
+
+    Attributes:
+        weights: The tape's rows that hold the weights on its own times, and then on its paydays.
+        position: On the tape, from which those can be read.
+        waiting: For each Bermudan by its first decision, the `waiting` of its Tangents.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        number: int,
+        portfolio: Portfolio,
+        layout: Layout,
+        own: Table,
+        moves: Moves,
+        vegas: Vegas | None,
+        tolerance: float,
+    ) -> None:
+        """It is the set's portfolio with that number, and the table is in its currency."""
+        self._tape, self._portfolio, self._table, self._moves = tape, portfolio, own, moves
+        self._vegas, self._tolerance, self._frame = (
+            vegas,
+            tolerance,
+            Frame(portfolio, portfolio.times),
+        )
+        self.decisions, self.waiting = (
+            Decisions.of(portfolio, own, portfolio.horizon),
+            dict[int, Matrix](),
+        )
+        self.weights, self.position = tape.rows(layout.rows), (1 + number) * _SPAN
+        self._held, self._held_rows = tape.factors(len(portfolio.dates))
+        self.alive, self._alive_rows = tape.factors(len(portfolio.dates))
+        row, source, fx = layout.targets.T
+        events = tape.events(self.position - 1, row=tape.seeds[row])
+        tape.add(events, self.weights[source], 1.0, np.where(fx == NO_ROW, ONE, observed(fx)))
+        self._advance(layout)
+        self._unfixed()
+        self._fixed()
+        self._options()
+
+    def fill(self, factors: OutMatrix, held: Matrix) -> None:
+        """Put a batch's decisions among its factors."""
+        factors[self._held_rows] = held
+        np.subtract(1.0, held, out=factors[self._alive_rows])
+
+    def _advance(self, layout: Layout) -> None:
+        frame, (x, y) = self._frame, layout.states
+        times = table(
+            TIME,
+            x=observed(x),
+            y=np.where(y == NO_ROW, ONE, observed(y)),
+            scale=1 / frame.deviations,
+            shift=frame.shifts,
+            level=frame.log_numeraire[0],
+            slope=frame.log_numeraire[1],
+            account=layout.log_accounts,
+            correlation=np.exp(-np.diff(frame.log_spreads, prepend=np.nan)),
+            terms=0,
+        )
+        positions = self.position + np.arange(len(times)) + 0.5
+        self._tape.advance(positions, self.weights[: len(times)], times)
+
+    def _over(
+        self, first: IntVector, end: IntVector, series: Series, **fields: ArrayLike
+    ) -> IntVector:
+        """Record events that give the weighted sums of some items' values over spans of times."""
+        tape, lowest = self._tape, {k: x for k, x in fields.items() if k == "lowest"}
+        since, (late,) = np.zeros(len(first), np.int64), np.nonzero((first > 0) & (first < end))
+        since[late] = tape.kept(len(late))
+        tape.events(
+            self.position + first[late], series(late, first[late]), keep=since[late], **lowest
+        )
+        (seen,) = np.nonzero(first < end)
+        some, counts = series(seen, end[seen])
+        sums = np.zeros((len(first), some.shape[1])), np.zeros(len(first), np.int64)
+        sums[0][seen], sums[1][seen] = some, counts
+        return tape.events(self.position + end, sums, since=since, **fields)
+
+    def _bonds(self, stage: Stage, maturities: Vector, **fields: ArrayLike) -> IntVector:
+        def series(items: IntVector, seen: IntVector) -> tuple[Matrix, IntVector]:
+            return self._frame.bonds(seen - 1, maturities[items], self._tolerance)
+
+        return self._over(
+            stage.first, stage.end, series, held=self._held[stage.decisions], **fields
+        )
+
+    def _unfixed(self) -> None:
+        stage, maturities, amounts, grows = self._portfolio.bonds
+        events = self._bonds(stage, maturities)
+        self._tape.add_moves(events, self._moves, 2 * stage.flows + grows, amounts)
+
+    def _fixed(self) -> None:
+        portfolio, tape = self._portfolio, self._tape
+        stage, paydays = portfolio.known
+        flows = portfolio.flows[stage.flows]
+        paid = np.where(paydays == NO_PAYDAY, ZERO, self.weights[len(portfolio.times) + paydays])
+        growths = self._growths(flows, flows["rate_end"])
+        events, floating = (
+            self._bonds(stage, flows["payment"], row=paid, **growths),
+            flows["kind"] != FIXED,
+        )
+        certain = flows["amount"] * np.where(floating, -flows["strike"], 1.0)
+        tape.add_moves(events, self._moves, 2 * stage.flows, certain)
+        self._grown(events[floating], stage.flows[floating], flows["amount"][floating], True)
+
+        def account(items: IntVector, seen: IntVector) -> tuple[Matrix, IntVector]:
+            return np.ones((len(items), 1)), np.ones(len(items), np.int64)
+
+        stage = portfolio.compounding
+        flows, held = portfolio.flows[stage.flows], self._held[stage.decisions]
+        growths = self._growths(flows, np.full(len(flows), np.nan))
+        events = self._over(stage.first, stage.end, account, lowest=ACCOUNT, held=held, **growths)
+        self._grown(events, stage.flows, flows["amount"] * flows["lag_discount"], False)
+
+    def _growths(self, flows: np.ndarray, ends: Vector) -> dict[str, ArrayLike]:
+        dates = flows["fixing"], flows["rate_start"], ends
+        growths = Growths.of(self._portfolio, self._table, flows["kind"], *dates)
+        states = np.where(growths.rows == NO_ROW, ONE, observed(growths.rows))
+        fields = {"state": states[0], "slope": growths.slopes[0], "level": growths.levels}
+        return {**fields, "other_state": states[1], "other_slope": growths.slopes[1]}
+
+    def _grown(self, events: IntVector, numbers: IntVector, amounts: Vector, ended: bool) -> None:
+        """Pass on the adjoints of some growths, to the curves and to the states that fixed them."""
+        self._tape.add_moves(events, self._moves, 2 * numbers + 1, amounts, GROWTH)
+        if not self._vegas:
+            return
+        flows, observe = self._portfolio.flows[numbers], self._vegas.observe
+        own = flows["kind"] == TERM
+        fixings, periods = flows["fixing"][own], np.array([flows["rate_start"], flows["rate_end"]])
+        start, end = self._portfolio.process.duration(fixings, periods[:, own])
+        on_u, on_v = amounts[own] * [end - start, (end**2 - start**2) / 2]
+        observe(events[own], fixings, u=on_u, v=on_v, factors=GROWTH)
+        own = flows["kind"] == OVERNIGHT
+        for times, sign in zip(periods[: 1 + ended], (-1, 1), strict=False):
+            observe(events[own], times[own], y=sign * amounts[own], factors=GROWTH)
+
+    def _options(self) -> None:
+        portfolio, tape, undecided = self._portfolio, self._tape, self._portfolio.undecided
+        dates, outputs = Frame(portfolio, portfolio.dates), len(tape.outputs)
+        variances = np.zeros((len(portfolio.dates), outputs if self._vegas else 0))
+        variances = self._vegas.moves.variances(portfolio.dates) if self._vegas else variances
+        # For each series: its decision, its output or -1 for a kink, and whether it follows a date.
+        labels, found = [np.zeros((3, 0), np.int64)], [np.zeros((0, TERMS))]
+        for held in portfolio.options:
+            first, own = held.decisions.start, variances[held.decisions]
+            each = hermite.tangents(
+                dates, held, self._moves, own if self._vegas else np.zeros((len(own), outputs))
+            )
+            labels.append(
+                np.array([first + each.dates, each.outputs, each.dates * held.option.bermudan])
+            )
+            found.append(each.coefficients)
+            if held.option.bermudan:
+                self.waiting[first] = each.waiting
+            elif self._vegas:
+                labels.append(np.array(np.broadcast_arrays(held.decisions, -1, 0)))
+                found.append(each.kinks)
+        (decisions, targets, follows), coefficients = np.hstack(labels), np.vstack(found)
+
+        def series(items: IntVector, seen: IntVector) -> tuple[Matrix, IntVector]:
+            logs = self._frame.log_spreads[seen - 1] - dates.log_spreads[decisions[items]]
+            logs = np.minimum(logs, 0.0)
+            counts = np.log(self._tolerance) / np.minimum(logs, -1e-9) + 1
+            scaled = coefficients[items] * np.exp(logs[:, None] * np.arange(TERMS))
+            return scaled, np.minimum(counts, TERMS).astype(np.int64)
+
+        first, alive = np.where(follows, [undecided[decisions - 1], self.alive[decisions - 1]], 0)
+        events = self._over(first, undecided[decisions], series, held=alive)
+        tape.add(events[targets >= 0], tape.outputs[targets[targets >= 0]])
+        tape.add_moves(events[targets < 0], Moves.of(variances), decisions[targets < 0])
