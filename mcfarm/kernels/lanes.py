@@ -233,6 +233,22 @@ def store(_: object, array: Type, row: Type, column: Type, lanes: Type) -> Intri
 
 
 @intrinsic
+def prefetch(_: object, array: Type, row: Type, column: Type) -> Intrinsic:
+    """Start to bring array[row, column : column + 16] into the cache."""
+
+    def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
+        byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        start = builder.bitcast(_pointer(context, builder, call, values), byte)
+        for line in (start, builder.gep(start, [number(64)])):
+            builder.call(function, [line, number(0), number(2), number(1)])  # to read, as data
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.intp), generate
+
+
+@intrinsic
 def gather(_: object, array: Type, row: Type, columns: Type) -> Intrinsic:
     """Read array[row, column + n] for each lane's own column, as one value for each n below 4.
 

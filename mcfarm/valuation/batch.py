@@ -13,7 +13,7 @@ from mcfarm.kernels.lanes import LANES
 T = TypeVar("T")
 
 BATCH = 256  # paths that a task values at a time, so that their arrays stay in the cache
-WIDTH = 2 * LANES  # paths that a kernel takes together, so that no step of a sum has to wait
+WIDTH = 4 * LANES  # paths that a kernel takes together, so that no step of a sum has to wait
 
 
 class Batch:

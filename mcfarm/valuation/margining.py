@@ -9,7 +9,6 @@ from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Matrix, OutMatrix, kernel
 from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.collateral import CSA, Closeout
-from mcfarm.valuation.daily.adjoint import MarginingAdjoint
 from mcfarm.valuation.daily.margining import DailyMargining
 from mcfarm.valuation.resolved_book import DailySet, ResolvedSet
 
@@ -56,12 +55,12 @@ def margining(netting_set: ResolvedSet, seed: int) -> GridMargining | DailyMargi
     return GridMargining.of(netting_set)
 
 
-def margining_adjoint(netting_set: ResolvedSet, seed: int, weights: Matrix) -> MarginingAdjoint:
-    """Return what differentiates the `weighted` sums of that rule's exposures."""
+def as_daily(netting_set: ResolvedSet, seed: int) -> DailyMargining:
+    """Return the same rule in the form that has an adjoint."""
     rule = margining(netting_set, seed)
     if isinstance(rule, GridMargining):
-        rule = DailyMargining.on_grid(rule.csa, rule.dates, rule.running, rule.today)
-    return MarginingAdjoint(rule, weights)
+        return DailyMargining.on_grid(rule.csa, rule.dates, rule.running, rule.today)
+    return rule
 
 
 def weighted(closeout: Closeout, deflators: Matrix, weights: Matrix) -> OutMatrix:

@@ -23,9 +23,10 @@ from mcfarm.simulation.planner import PathPlanner
 from mcfarm.valuation.batch import Batch, OnPaths, Shared
 from mcfarm.valuation.collateral import Closeout
 from mcfarm.valuation.continuation import ByInduction, Continuation, train
+from mcfarm.valuation.daily.margining import DailyMargining, MarginCalls
 from mcfarm.valuation.gaussian.portfolio import Portfolio, is_plain
 from mcfarm.valuation.gaussian.values import PortfolioValues
-from mcfarm.valuation.margining import GridMargining, margining, weighted
+from mcfarm.valuation.margining import GridMargining, as_daily, margining, weighted
 from mcfarm.valuation.options import Holdings, OptionValue, add_holdings, add_rows
 from mcfarm.valuation.resolved_book import DailySet, OptionId, ResolvedSet
 from mcfarm.valuation.table import Table
@@ -84,6 +85,7 @@ class Valuation:
         self.planner, self.table, self.continuations = planner, Table(), continuations
         self._shared: dict[Hashable, Shared[Any]] = {}
         self._rows: dict[Hashable, slice] = {}
+        self._rules: dict[Hashable, DailyMargining] = {}
 
     def deflators(self, times: Vector, currency: int = BASE) -> slice:
         """Observe 1 / N at some times, or X / N for a currency. `batch[rows]` is [time, path]."""
@@ -130,10 +132,25 @@ class Valuation:
         """Return the function that gives sums of those over the dates, as `weighted` takes them."""
         deflators = self.deflators_of(netting_set)
         if isinstance(netting_set, DailySet):
-            values, rule = self.values(netting_set), margining(netting_set, self.planner.seed)
-            return lambda batch: rule.weighted(values(batch), deflators(batch), batch, weights)
+            calls, rule = self.margin_calls(netting_set), self.daily_rule(netting_set)
+            return lambda batch: rule.closed_out(calls(batch), deflators(batch), batch, weights)
         margined = self._margined(netting_set)
         return lambda batch: weighted(margined(batch), deflators(batch), weights)
+
+    def daily_rule(self, netting_set: ResolvedSet) -> DailyMargining:
+        """Return a set's margining in the form that has an adjoint."""
+        if (key := _key(netting_set)) not in self._rules:
+            self._rules[key] = as_daily(netting_set, self.planner.seed)
+        return self._rules[key]
+
+    def margin_calls(self, netting_set: ResolvedSet) -> Callable[[Batch], MarginCalls]:
+        """Return the function that makes that rule's calls."""
+
+        def plan() -> Callable[[Batch], MarginCalls]:
+            values, rule = self.values(netting_set), self.daily_rule(netting_set)
+            return lambda batch: rule.calls(values(batch), batch)
+
+        return self._once(("calls", *_key(netting_set)), plan)
 
     def deflators_of(self, netting_set: ResolvedSet) -> OnPaths:
         """Return the function that gives the deflators which a set's margining takes."""

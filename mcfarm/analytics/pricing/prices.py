@@ -113,7 +113,8 @@ def with_discounted(book: ResolvedBook, estimates: Matrix) -> Matrix:
     contracts = book.contracts.values()
     prices = np.zeros((len(contracts), 2))
     prices[np.array([bool(each.simulated) for each in contracts], bool)] = estimates
-    prices[:, 0] += [cash_flows.present_value(x.discounted_flows, book.curves) for x in contracts]
+    flows = cash_flows.numbered([each.discounted_flows for each in contracts])
+    prices[:, 0] += np.bincount(*cash_flows.present_values(flows, book.curves), len(contracts))
     return prices
 
 

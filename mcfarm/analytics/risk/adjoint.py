@@ -23,20 +23,22 @@ from mcfarm.products.cash_flows import CashFlows
 from mcfarm.products.contract import Contract, Option, formulas_of
 from mcfarm.products.formulas import Formula
 from mcfarm.valuation.batch import BATCH, Batch, Samples, padded
+from mcfarm.valuation.daily.adjoint import MarginingAdjoint
 from mcfarm.valuation.gaussian import boundaries
 from mcfarm.valuation.gaussian.adjoint import PortfolioAdjoint
 from mcfarm.valuation.gaussian.boundaries import ExerciseBoundaries
 from mcfarm.valuation.gaussian.decisions import Decisions
+from mcfarm.valuation.gaussian.evaluation import IN_ACCOUNT
 from mcfarm.valuation.gaussian.hermite import Underlying
+from mcfarm.valuation.gaussian.holdings import Polynomials
 from mcfarm.valuation.gaussian.portfolio import Portfolio, is_plain
-from mcfarm.valuation.gaussian.tape import GROWTH, ONE, Moves, Tape, observed
+from mcfarm.valuation.gaussian.replay import GROWTH, ONE
+from mcfarm.valuation.gaussian.tape import Moves, Tape, observed
 from mcfarm.valuation.gaussian.values import PortfolioValues
 from mcfarm.valuation.gaussian.vegas import Vegas, VolatilityMoves
-from mcfarm.valuation.margining import margining_adjoint
 from mcfarm.valuation.resolved_book import ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
-_TOLERANCE = 1e-8  # of a bond, in its Hermite series
 _COST = 4  # of an adjoint, in valuations
 _TRADES = 32  # whose prices share a tape
 
@@ -97,9 +99,7 @@ class _SetAdjoint:
     def __init__(self, asked: XvaAdjoint, valuation: Valuation, netting_set: ResolvedSet) -> None:
         self._position, moves = valuation.position(netting_set), asked.moves
         self._deflators = valuation.deflators_of(netting_set)
-        self._rule = margining_adjoint(
-            netting_set, valuation.planner.seed, asked.weights(netting_set)
-        )
+        self._rule = MarginingAdjoint(valuation.daily_rule(netting_set), asked.weights(netting_set))
         self._currency, count = netting_set.currency, self._position.count
         times, deflated = (
             np.append(netting_set.times, netting_set.paydays / 365),
@@ -142,7 +142,7 @@ class _SetAdjoint:
             )
             seen = table.in_currency(portfolio.currency)
             adjoint = PortfolioAdjoint(
-                tape, n, portfolio, valued.layout, seen, own, vegas, _TOLERANCE
+                tape, n, portfolio, valued.layout, seen, own, vegas, derivatives=True
             )
             self._adjoints.append(adjoint)
             self._boundaries.append(
@@ -161,9 +161,14 @@ class _SetAdjoint:
         """Record how its values depend on the states. Return what fills in a batch's slopes."""
         tape, vegas, layout = self._tape, self._vegas[portfolio.currency], valued.layout
         events, times = tape.events(adjoint.position, row=adjoint.weights), portfolio.times
-        polynomials, slope = valued.polynomials, valued.polynomials.derivative()
-        accounts = polynomials.only(polynomials.holdings["compounding"])
-        parts = [(slope, 1), (slope.derivative(), 2), (accounts, None), (polynomials, 0)]
+        polynomials = Polynomials.of(portfolio, vegas.table)
+        slope, accounts = polynomials.derivative(), polynomials.holdings["form"] == IN_ACCOUNT
+        parts = [
+            (valued.program(slope, options=True), 1),
+            (valued.program(slope.derivative(), options=True), 2),
+            (valued.program(polynomials.only(accounts), options=False), 0),
+            (None, 0),
+        ]
         parts = parts[: 3 + (portfolio.currency != self._currency)]
         factors, rows = zip(*(tape.factors(layout.rows) for _ in parts), strict=True)
         own = slice(len(times))
@@ -174,11 +179,10 @@ class _SetAdjoint:
         for currency, sign in ((portfolio.currency, 1), (self._currency, -1)) if parts[3:] else ():
             foreign = sign * (currency != BASE)
             self._vegas[currency].observe(events, times, y=-sign, z=foreign, factors=factors[3])
-        same = np.column_stack(np.broadcast_arrays(*[np.arange(layout.rows)] * 2, -1))
 
         def fill(batch: Batch, held: Matrix, out: OutMatrix) -> None:
             for (each, derivative), own in zip(parts, rows, strict=True):
-                valued.add(out[own], batch, held, each, same, derivative)
+                valued.add_own(out[own], batch, held, each, derivative)
 
         return fill
 

@@ -25,15 +25,14 @@ from mcfarm.market.market import Market
 from mcfarm.simulation.simulation import Simulation
 from mcfarm.valuation.batch import Batch, OnPaths, Samples
 from mcfarm.valuation.book import NettingSet
+from mcfarm.valuation.daily.adjoint import MarginingAdjoint
 from mcfarm.valuation.gaussian.adjoint import PortfolioAdjoint
 from mcfarm.valuation.gaussian.tape import Moves, Tape
 from mcfarm.valuation.gaussian.values import Layout
-from mcfarm.valuation.margining import margining_adjoint
 from mcfarm.valuation.resolved_book import Integration, ResolvedBook, ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
 _ROWS = 2**15  # of one set's trades, in a task
-_TOLERANCE = 1e-15  # of a bond, in its Hermite series
 
 # Takes weights [row, padded path] on a set's values. Returns the weighted sums [trade, path].
 _Weighted = Callable[[Batch, Matrix], Matrix]
@@ -113,8 +112,8 @@ class Allocation(Metric):
         return lambda batch: (shares(batch) for shares in parts)
 
     def _shares(self, valuation: Valuation, whole: ResolvedSet, trades: Sequence[str]) -> OnPaths:
-        values, deflators = valuation.values(whole), valuation.deflators_of(whole)
-        rule = margining_adjoint(whole, valuation.planner.seed, self.weights(whole)[:1])
+        calls_made, deflators = valuation.margin_calls(whole), valuation.deflators_of(whole)
+        rule = MarginingAdjoint(valuation.daily_rule(whole), self.weights(whole)[:1])
         plain = whole.from_states and whole.is_plain(trades[0])
         weighted = (_by_tape if plain else _one_by_one)(valuation, whole.only(trades))
         ends = {name: x.last_payment - timeline.TOLERANCE for name, x in whole.contracts.items()}
@@ -125,7 +124,7 @@ class Allocation(Metric):
         calls = np.searchsorted(called, [ends[name] for name in trades])  # that each lives to
 
         def shares(batch: Batch) -> Matrix:
-            weights, rest = rule.shares(values(batch), deflators(batch), batch)
+            weights, rest = rule.shares(calls_made(batch), deflators(batch))
             found = weighted(batch, weights)
             if whole.csa is None:
                 return found
@@ -176,7 +175,7 @@ def _by_tape(valuation: Valuation, trades: ResolvedSet) -> _Weighted:
         owners, table = portfolio.trades.repeat(2), valuation.table.in_currency(portfolio.currency)
         moves = Moves(np.arange(len(owners) + 1), owners, np.ones(len(owners)))
         adjoints.append(
-            PortfolioAdjoint(tape, n, portfolio, layout, table, moves, None, _TOLERANCE)
+            PortfolioAdjoint(tape, n, portfolio, layout, table, moves, None, derivatives=False)
         )
     recording = tape.finished()
     options = np.flatnonzero([bool(each.options) for each in trades.contracts.values()])

@@ -16,7 +16,7 @@ from mcfarm.valuation.batch import Batch, Samples
 from mcfarm.valuation.resolved_book import ResolvedBook, ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
-ROWS_A_DATE = 14  # a date's profiles and histograms take as much memory as so many rows of a table
+ROWS_A_DATE = 7  # a date's profiles and histograms take as much memory as so many rows of a table
 
 
 @dataclass(frozen=True, eq=False)

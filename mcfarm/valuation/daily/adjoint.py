@@ -13,11 +13,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcfarm.kernels import buffers
-from mcfarm.kernels.jit import IntVector, Matrix, OutCube, Vector, kernel
-from mcfarm.kernels.lanes import LANES, add, load, spread, store, where
+from mcfarm.kernels.jit import IntVector, Matrix, OutCube, OutMatrix, Vector, kernel
+from mcfarm.kernels.lanes import LANES, add, fma, load, spread, store, where
 from mcfarm.valuation.batch import Batch, padded
 from mcfarm.valuation.daily import transfers_adjoint
-from mcfarm.valuation.daily.margining import DailyMargining, Intervals, closed_out
+from mcfarm.valuation.daily.margining import (
+    DailyMargining,
+    Intervals,
+    MarginCalls,
+    closed_out,
+    rows_of,
+)
 from mcfarm.valuation.daily.transfers import moves, required
 
 
@@ -45,16 +51,15 @@ class MarginingAdjoint:
         _add_payments(on_rows, self.rule.paid, seeds)
         return np.asarray(closeouts[0])
 
-    def shares(self, values: Matrix, deflators: Matrix, batch: Batch) -> tuple[Matrix, Matrix]:
+    def shares(self, calls: MarginCalls, deflators: Matrix) -> tuple[Matrix, Matrix]:
         """Split the first sum into weights [row, path] on the values, and a rest [interval, path].
 
         The margin that a call requires is in proportion to the value there. The rest comes from
         the independent amount, the minimum transfer and today's balance.
         """
-        rows, minimum = self.rule.gains(values), self.rule.minimum_transfer
-        uncalled = minimum.uncalled(rows, batch)[None] if minimum else np.zeros((0, 0, 0))
+        rows, uncalled = calls.rows, calls.uncalled[None][: len(calls.uncalled)]
         closeouts, on_rows = self._backward(rows, deflators, uncalled, True, buffers.empty(0, 0, 0))
-        weights = buffers.empty(1, len(values), rows.shape[1])
+        weights = buffers.empty(1, len(rows) - 1, rows.shape[1])
         _add_payments(on_rows, self.rule.paid, weights)
         return weights[0], closeouts[1]
 
@@ -65,8 +70,13 @@ class MarginingAdjoint:
         closeouts = buffers.empty(3, self.weights.shape[1], rows.shape[1])
         closeouts[:, len(rule.intervals) :] = 0.0
         seeds[:, len(rows) - 1 : len(rows) - 1 + len(deflators)] = 0.0
-        tables = rule.intervals, rule.terms, self.weights
-        _close_out(rows, padded(deflators), uncalled, *tables, euler, closeouts, on_rows, seeds)
+        tables, scratch = (
+            (rule.intervals, rule.terms, self.weights),
+            buffers.empty(5, rows.shape[1]),
+        )
+        _close_out(
+            rows, padded(deflators), uncalled, *tables, euler, scratch, closeouts, on_rows, seeds
+        )
         return closeouts, on_rows
 
 
@@ -79,49 +89,64 @@ def _close_out(
     terms: Vector,
     weights: Matrix,
     euler: bool,  # whether to give the shares of an allocation, and not derivatives
+    scratch: OutMatrix,
     out: OutCube,  # [(exposure, that under a second balance or the rest, deflator), interval, path]
     on_rows: OutCube,
     seeds: OutCube,
 ) -> None:
     lowest, highest, balance, independent_amount, sign = terms
+    paths, first_deflator = rows.shape[1], len(rows) - 1
     for n, interval in enumerate(intervals):
-        before = max(interval.bucket - 1, 0)
-        for path in range(0, rows.shape[1], LANES):
-            value, at_call = closed_out(rows, interval, path)
+        call, closeout, paid_by_call, paid, scale = own = rows_of(interval)
+        keeps_balance, later, share = interval.keeps_balance, interval.bucket, interval.earlier
+        earlier, first_weight = max(later - 1, 0), weights[0, n]
+        for path in range(0, paths, LANES):
+            value, at_call = closed_out(rows, own, path)
             counts = where(value * sign < 0.0, 0.0, spread(1.0))
             margin = required(at_call, lowest, highest)
-            net = value * counts - independent_amount
-            net -= spread(balance) if interval.keeps_balance else margin
+            net = (
+                value * counts - independent_amount - (spread(balance) if keeps_balance else margin)
+            )
             other = net
             if len(uncalled):
-                net, other = (
-                    net + load(uncalled[0], n, path),
+                other, net = (
                     net + load(uncalled[1 - euler], n, path),
+                    net + load(uncalled[0], n, path),
                 )
-            later = load(deflators, interval.bucket, path) * (1 - interval.earlier)
-            earlier = load(deflators, before, path) * interval.earlier
-            deflator = later + earlier
+            from_earlier = load(deflators, earlier, path) * share
+            deflator = fma(load(deflators, later, path), 1 - share, from_earlier)
             if euler:
                 called = where(margin == 0.0, 0.0, margin / at_call)
-                other = where(net > 0.0, (net - value * counts + margin) * weights[0, n], 0.0)
+                other = where(net > 0.0, (net - value * counts + margin) * first_weight, 0.0)
             else:
-                called = moves(at_call, lowest, highest) * (1.0 - interval.keeps_balance)
-            store(out[0], n, path, net * deflator)
+                called = moves(at_call, lowest, highest) * (1.0 - keeps_balance)
+                store(out[0], n, path, net * deflator)
+                store(out[2], n, path, deflator)
             store(out[1], n, path, other * deflator)
-            store(out[2], n, path, deflator)
-            for k in range(len(weights)):
-                if not weights[k, n]:
-                    continue
-                side, own = 1.0 - 2 * (k % 2), on_rows[k]
-                weight = where(net * side > 0.0, side * weights[k, n], 0.0)
-                on_value, on_call = weight * deflator * counts, weight * deflator * called
-                add(own, interval.call, path, on_value * (1 - interval.scale) - on_call)
-                add(own, interval.closeout, path, on_value * interval.scale)
-                add(own, interval.paid, path, 0.0 - on_value)
-                add(own, interval.paid_by_call, path, on_call)
+            for row, part in enumerate(
+                (net, deflator * counts, deflator * called, deflator, from_earlier)
+            ):
+                store(scratch, row, path, part)
+        for k in range(len(weights)):
+            side, theirs = 1.0 - 2 * (k % 2), on_rows[k]
+            signed = side * weights[k, n]
+            for path in range(0, paths if signed else 0, LANES):
+                net = load(scratch, 0, path)
+                weight = where(net * side > 0.0, signed, spread(0.0))
+                on_value, on_call = weight * load(scratch, 1, path), weight * load(scratch, 2, path)
+                add(theirs, call, path, on_value * (1 - scale) - on_call)
+                add(theirs, closeout, path, on_value * scale)
+                add(theirs, paid, path, 0.0 - on_value)
+                add(theirs, paid_by_call, path, on_call)
                 if not euler:
-                    add(seeds[k], len(rows) - 1 + interval.bucket, path, weight * net * later)
-                    add(seeds[k], len(rows) - 1 + before, path, weight * net * earlier)
+                    on_earlier = weight * net * load(scratch, 4, path)
+                    add(seeds[k], first_deflator + earlier, path, on_earlier)
+                    add(
+                        seeds[k],
+                        first_deflator + later,
+                        path,
+                        weight * net * load(scratch, 3, path) - on_earlier,
+                    )
 
 
 @kernel

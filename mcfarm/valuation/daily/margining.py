@@ -5,7 +5,7 @@ payments before the first payday and after each.
 """
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +42,13 @@ _INTERVAL = record(
 )
 Intervals = Annotated[NDArray[np.void], records(_INTERVAL)]
 _NO_WEIGHTS = np.zeros((0, 0))
+
+
+class MarginCalls(NamedTuple):
+    """What close-outs need of a batch, on padded paths."""
+
+    rows: Matrix  # of G and K
+    uncalled: Matrix  # [interval, path], or empty without a minimum transfer
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,12 +120,22 @@ class DailyMargining:
 
     def weighted(self, values: Matrix, deflators: Matrix, batch: Batch, weights: Matrix) -> Matrix:
         """Return sums of those, as `mcfarm.valuation.margining.weighted` does."""
+        return self.closed_out(self.calls(values, batch), deflators, batch, weights)
+
+    def calls(self, values: Matrix, batch: Batch) -> MarginCalls:
+        """Make the margin calls."""
         rows, minimum = self.gains(values), self.minimum_transfer
-        uncalled = minimum.uncalled(rows, batch) if minimum else rows[:0]
-        shape = len(weights) or len(self.intervals), rows.shape[1]
-        out = np.zeros(shape) if len(weights) else buffers.empty(*shape)
+        return MarginCalls(rows, minimum.uncalled(rows, batch) if minimum else rows[:0])
+
+    def closed_out(
+        self, calls: MarginCalls, deflators: Matrix, batch: Batch, weights: Matrix
+    ) -> Matrix:
+        """Return the `weighted` sums after those calls."""
+        rows, uncalled = calls
+        count, paths = len(weights) or len(self.intervals), rows.shape[1]
+        out = np.zeros((count + 1, paths)) if len(weights) else buffers.empty(count, paths)
         _close_out(rows, padded(deflators), uncalled, self.intervals, self.terms, weights, out)
-        return np.ascontiguousarray(out[:, : len(batch.paths)])
+        return np.ascontiguousarray(out[:count, : len(batch.paths)])
 
     def gains(self, values: Matrix) -> Matrix:
         """Return the rows of G and K, on padded paths."""
@@ -149,32 +166,50 @@ def _close_out(
     uncalled: Matrix,  # [interval, path], or empty without a minimum transfer
     intervals: Intervals,
     terms: Vector,
-    weights: Matrix,  # [sum, interval]. If there are any, `out` takes the sums.
+    weights: Matrix,  # [sum, interval]. If there are any, `out` takes the sums and one more row.
     out: OutMatrix,
 ) -> None:
     lowest, highest, balance, independent_amount, sign = terms
+    sums = len(weights)
     for n, interval in enumerate(intervals):
+        own, keeps_balance, bucket, share = (
+            rows_of(interval),
+            interval.keeps_balance,
+            interval.bucket,
+            interval.earlier,
+        )
         for path in range(0, rows.shape[1], LANES):
-            value, at_call = closed_out(rows, interval, path)
+            value, at_call = closed_out(rows, own, path)
             value = where(value * sign < 0.0, 0.0, value)
-            held = spread(balance) if interval.keeps_balance else required(at_call, lowest, highest)
+            held = spread(balance) if keeps_balance else required(at_call, lowest, highest)
             if len(uncalled):
                 held -= load(uncalled, n, path)
-            later = load(deflators, interval.bucket, path)
-            earlier = load(deflators, max(interval.bucket - 1, 0), path)
-            deflator = fma(interval.earlier, earlier - later, later)
-            exposure = (value - (held + independent_amount)) * deflator
-            if not len(weights):
-                store(out, n, path, exposure)
-            positive = where(exposure > 0.0, exposure, 0.0)
-            for k in range(len(weights)):
-                add(out, k, path, weights[k, n] * (positive - exposure if k % 2 else positive))
+            later, earlier = (
+                load(deflators, bucket, path),
+                load(deflators, max(bucket - 1, 0), path),
+            )
+            exposure = (value - (held + independent_amount)) * fma(share, earlier - later, later)
+            store(out, len(out) - 1 if sums else n, path, exposure)
+        for k in range(sums):
+            weight, side = weights[k, n], 1.0 - 2 * (k % 2)
+            for path in range(0, rows.shape[1] if weight else 0, LANES):
+                exposure = side * load(out, sums, path)
+                add(out, k, path, where(exposure > 0.0, weight * exposure, 0.0))
 
 
 @inline
-def closed_out(rows: Matrix, interval: Record, path: int) -> tuple[Lanes, Lanes]:
+def rows_of(interval: Record) -> tuple[int, int, int, int, float]:
+    """Return what `closed_out` needs, as numbers that can stay in registers."""
+    return interval.call, interval.closeout, interval.paid_by_call, interval.paid, interval.scale
+
+
+@inline
+def closed_out(
+    rows: Matrix, own: tuple[int, int, int, int, float], path: int
+) -> tuple[Lanes, Lanes]:
     """Return the values at an interval's close-out and at its margin call."""
-    gains = load(rows, interval.call, path)
-    at_call = gains - load(rows, interval.paid_by_call, path)
-    gains = fma(interval.scale, load(rows, interval.closeout, path) - gains, gains)
-    return gains - load(rows, interval.paid, path), at_call
+    call, closeout, paid_by_call, paid, scale = own
+    gains = load(rows, call, path)
+    at_call = gains - load(rows, paid_by_call, path)
+    gains = fma(scale, load(rows, closeout, path) - gains, gains)
+    return gains - load(rows, paid, path), at_call

@@ -57,6 +57,7 @@ from mcfarm.valuation.daily.schedule import DailySchedule
 CYCLE = 97  # days after which W's steps are used again. It is prime, so no schedule keeps in step.
 NEIGHBOURS = 2  # moves on each side that measure sigma
 _WIDER = 8  # those that measure k, which takes more
+_RING = 2 * _WIDER + 2
 _MOST_SKEW = 0.3  # of k sigma, the share by which a day's move changes the volatility
 _USUAL_CALLS = 32  # between two valued days
 NO_INTERVAL = -1
@@ -163,7 +164,7 @@ class MinimumTransfer:
     def measured(self, rows: Matrix) -> OutCube:
         """Return [(sigma, k), move, path]."""
         moves = len(self.move_weights)
-        local, sums = buffers.empty(2, moves, rows.shape[1]), buffers.empty(moves + 1, 4 * LANES)
+        local, sums = buffers.empty(2, moves, rows.shape[1]), buffers.empty(4, _RING, rows.shape[1])
         _measure(rows, self.move_weights, self.convex, sums, local)
         return local
 
@@ -174,39 +175,54 @@ def _terms(csa: CSA) -> Vector:
 
 
 @kernel
-def _measure(rows: Matrix, weights: Vector, convex: bool, sums: OutMatrix, local: OutCube) -> None:
+def _measure(rows: Matrix, weights: Vector, convex: bool, sums: OutCube, local: OutCube) -> None:
     """Fill `local`. k comes from a regression of absolute moves on G.
 
-    y is a move's size, as a volatility, and x is its middle. `sums` holds the running sums of x, y,
-    x^2 and x y side by side, from which their means over any moves follow.
+    y is a move's size, as a volatility, and x is its middle. `sums` holds the latest running sums
+    of y, x, x^2 and x y, from which their means over the moves near one follow.
     """
-    for path in range(0, rows.shape[1], LANES):
-        x = y = xx = xy = spread(0.0)
-        today = load(rows, 0, path)
-        for move in range(len(weights) + 1):
-            for n, total in enumerate((x, y, xx, xy)):
-                store(sums, move, n * LANES, total)
-            before, after = load(rows, move, path), load(rows, move + 1, path)
-            level = 0.5 * (before + after) - today
-            size = distance(after, before) * weights[min(move, len(weights) - 1)]
-            x, y, xx, xy = x + level, y + size, fma(level, level, xx), fma(level, size, xy)
-        for move in range(len(weights)):
-            sigma, k = _mean(sums, 1, move, NEIGHBOURS), spread(0.0)
+    count, paths = len(weights), rows.shape[1]
+    sums[:, 0] = 0.0
+    for reached in range(count + _WIDER):
+        weight, now, ahead = (
+            weights[min(reached, count - 1)],
+            reached % _RING,
+            (reached + 1) % _RING,
+        )
+        for path in range(0, paths if reached < count else 0, LANES):
+            before, after = load(rows, reached, path), load(rows, reached + 1, path)
+            x, y = 0.5 * (before + after) - load(rows, 0, path), distance(after, before) * weight
+            for n, term in enumerate((y, x, x * x, x * y)):
+                if convex or not n:
+                    store(sums[n], ahead, path, load(sums[n], now, path) + term)
+        move = reached - _WIDER
+        near, wide, own = (
+            _window(move, NEIGHBOURS, count),
+            _window(move, _WIDER, count),
+            _window(move, 0, count),
+        )
+        for path in range(0, paths if move >= 0 else 0, LANES):
+            sigma, k = _mean(sums[0], near, path), spread(0.0)
             if convex:
-                x, y = _mean(sums, 0, move, _WIDER), _mean(sums, 1, move, _WIDER)
-                xx, xy = _mean(sums, 2, move, _WIDER), _mean(sums, 3, move, _WIDER)
+                y, x = _mean(sums[0], wide, path), _mean(sums[1], wide, path)
+                xx, xy = _mean(sums[2], wide, path), _mean(sums[3], wide, path)
                 k = _clipped((xy - x * y) / ((xx - x * x) * y), spread(_MOST_SKEW) / sigma)
                 k = where(k * k < np.inf, k, 0.0)  # NaN where nothing moves
-                level = _mean(sums, 0, move, NEIGHBOURS) - _mean(sums, 0, move, 0)
+                level = _mean(sums[1], near, path) - _mean(sums[1], own, path)
                 sigma -= sigma * _clipped(k * level, spread(0.8))  # from their G to its own
             store(local[0], move, path, sigma)
             store(local[1], move, path, k)
 
 
 @inline
-def _mean(sums: Matrix, column: int, move: int, sides: int) -> Lanes:
-    low, high = max(move - sides, 0), min(move + sides + 1, len(sums) - 1)
-    return (load(sums, high, column * LANES) - load(sums, low, column * LANES)) * (1 / (high - low))
+def _window(move: int, sides: int, count: int) -> tuple[int, int, float]:
+    low, high = max(move - sides, 0), min(move + sides + 1, count)
+    return low % _RING, high % _RING, 1 / (high - low)
+
+
+@inline
+def _mean(sums: Matrix, window: tuple[int, int, float], path: int) -> Lanes:
+    return (load(sums, window[1], path) - load(sums, window[0], path)) * window[2]
 
 
 @kernel
@@ -223,23 +239,43 @@ def _call(
 ) -> None:
     lowest, highest, minimum, balance = terms[0], terms[1], terms[2], terms[3]
     for path in range(0, rows.shape[1], LANES):
-        today = required(load(rows, 0, path), lowest, highest)
-        store(balances, 0, path, today if np.isnan(balance) else spread(balance))
+        start = required(load(rows, 0, path), lowest, highest)
+        store(balances, 0, path, start if np.isnan(balance) else spread(balance))
     for number, run in enumerate(runs):
-        step, branch = run.day % CYCLE, np.int64(run.branch)
-        for path in range(0, rows.shape[1], LANES):
-            middle, decay, trend, slope, sigma, half_k = course(rows, walk, local, run, path)
-            held = before = load(balances, number, path)
-            for n in range(1, run.calls + 1):
-                trend, middle, day = trend + slope, middle - decay, np.uint64(run.day + n)
-                u = fma(sigma, load(walk, step + n, path), trend)
-                value = fma(fma(half_k, u, 1.0), u, middle) - load(rows, paid[day], path)
-                margin = required(value, lowest, highest)
-                held = where(distance(margin, held) < minimum, held, margin)
-                interval = wanted[np.uint64(branch), day]
+        step, today, calls, wanted_now = (
+            run.day % CYCLE,
+            run.day,
+            run.calls,
+            wanted[np.int64(run.branch)],
+        )
+        # Two sets of lanes go together, since each call has to wait for the one before.
+        for path in range(0, rows.shape[1], 2 * LANES):
+            upper = path + LANES
+            one, two = course(rows, walk, local, run, path), course(rows, walk, local, run, upper)
+            a, b = before = load(balances, number, path), load(balances, number, upper)
+            for n in range(1, calls + 1):
+                payments, interval = paid[np.uint64(today + n)], wanted_now[np.uint64(today + n)]
+                one, gains = next_day(one, load(walk, step + n, path))
+                first = required(gains - load(rows, payments, path), lowest, highest)
+                two, gains = next_day(two, load(walk, step + n, upper))
+                second = required(gains - load(rows, payments, upper), lowest, highest)
+                a = where(distance(first, a) < minimum, a, first)
+                b = where(distance(second, b) < minimum, b, second)
                 if interval != NO_INTERVAL:
-                    store(out, interval, path, margin - held)
-            store(balances, number + 1, path, before if run.branch else held)
+                    store(out, interval, path, first - a)
+                    store(out, interval, upper, second - b)
+            a, b = before if run.branch else (a, b)
+            store(balances, number + 1, path, a)
+            store(balances, number + 1, upper, b)
+
+
+@inline
+def next_day(course: tuple[Lanes, ...], walk: Lanes) -> tuple[tuple[Lanes, ...], Lanes]:
+    """Return a `course` one day on, and G there."""
+    middle, decay, trend, slope, sigma, half_k = course
+    middle, trend = middle - decay, trend + slope
+    u = fma(sigma, walk, trend)
+    return (middle, decay, trend, slope, sigma, half_k), fma(fma(half_k, u, 1.0), u, middle)
 
 
 @inline

@@ -61,7 +61,7 @@ class Calls:
     minimum: MinimumTransfer
     walk: Matrix
     local: Cube
-    uncalled: OutCube  # [(under each of the balances, the count), interval, path]
+    uncalled: OutCube  # [(under each balance, and the count), interval, path]
     states: OutCube  # [part of the state, run, path], as each run starts
 
     @classmethod

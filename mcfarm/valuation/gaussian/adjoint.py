@@ -19,21 +19,13 @@ from mcfarm.valuation.gaussian.evaluation import NO_ROW
 from mcfarm.valuation.gaussian.hermite import Frame
 from mcfarm.valuation.gaussian.holdings import Growths
 from mcfarm.valuation.gaussian.portfolio import NO_PAYDAY, Portfolio, Stage
-from mcfarm.valuation.gaussian.tape import (
-    ACCOUNT,
-    GROWTH,
-    ONE,
-    TERMS,
-    TIME,
-    ZERO,
-    Moves,
-    Tape,
-    observed,
-)
+from mcfarm.valuation.gaussian.replay import ACCOUNT, GROWTH, ONE, TERMS, TIME, ZERO
+from mcfarm.valuation.gaussian.tape import Moves, Tape, observed
 from mcfarm.valuation.gaussian.values import Layout
 from mcfarm.valuation.gaussian.vegas import Vegas
 from mcfarm.valuation.table import Table
 
+_FOR_DERIVATIVES, _FOR_SHARES = 1e-8, 1e-14  # the errors of a bond in its series
 _SPAN = 1e6  # of the positions that one portfolio takes on a tape
 
 # For some items, and how many times each has seen: their coefficients, and how many of each count.
@@ -58,9 +50,13 @@ class PortfolioAdjoint:
         own: Table,
         moves: Moves,
         vegas: Vegas | None,
-        tolerance: float,
+        derivatives: bool,
     ) -> None:
-        """It is the set's portfolio with that number, and the table is in its currency."""
+        """It is the set's portfolio with that number, and the table is in its currency.
+
+        The moves are either `derivatives`, or shares that must add up to rounding.
+        """
+        tolerance, self._derivatives = _FOR_DERIVATIVES if derivatives else _FOR_SHARES, derivatives
         self._tape, self._portfolio, self._table, self._moves = tape, portfolio, own, moves
         self._vegas, self._tolerance, self._frame = (
             vegas,
@@ -179,6 +175,8 @@ class PortfolioAdjoint:
             observe(events[own], times[own], y=sign * amounts[own], factors=GROWTH)
 
     def _options(self) -> None:
+        # Values have kinks where their derivatives jump, so their series need fewer terms.
+        terms = TERMS if self._derivatives else TERMS // 2
         portfolio, tape, undecided = self._portfolio, self._tape, self._portfolio.undecided
         dates, outputs = Frame(portfolio, portfolio.dates), len(tape.outputs)
         variances = np.zeros((len(portfolio.dates), outputs if self._vegas else 0))
@@ -206,7 +204,7 @@ class PortfolioAdjoint:
             logs = np.minimum(logs, 0.0)
             counts = np.log(self._tolerance) / np.minimum(logs, -1e-9) + 1
             scaled = coefficients[items] * np.exp(logs[:, None] * np.arange(TERMS))
-            return scaled, np.minimum(counts, TERMS).astype(np.int64)
+            return scaled, np.minimum(counts, terms).astype(np.int64)
 
         first, alive = np.where(follows, [undecided[decisions - 1], self.alive[decisions - 1]], 0)
         events = self._over(first, undecided[decisions], series, held=alive)

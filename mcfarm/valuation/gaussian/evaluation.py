@@ -1,15 +1,21 @@
-"""The kernels that value holdings, on paths that are given by their states."""
+"""The kernel that values holdings, on paths that are given by their states.
 
-from typing import Annotated
+It goes through the times in order, so that it reads and writes each row once. A holding's
+multiplier is worked out as it starts, and waits in a slot that is used again once it has ended.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
 
 import numpy as np
+from numba import types
 from numpy.typing import NDArray
 
+from mcfarm.kernels import buffers
 from mcfarm.kernels.elementary import exp
 from mcfarm.kernels.jit import (
     IntMatrix,
     Matrix,
-    OutCube,
     OutMatrix,
     Record,
     Vector,
@@ -18,26 +24,26 @@ from mcfarm.kernels.jit import (
     record,
     records,
 )
-from mcfarm.kernels.lanes import LANES, Lanes, fma, load, spread, store
-from mcfarm.kernels.splines import on_lanes
+from mcfarm.kernels.lanes import LANES, Lanes, add, fma, load, prefetch, spread, store
+from mcfarm.kernels.splines import Splines, on_lanes
 from mcfarm.valuation.batch import WIDTH
 from mcfarm.valuation.gaussian.portfolio import ALWAYS
 
 NO_ROW = -1
-_VALUES, _X, _ACCOUNTS = range(3)
+IN_X, IN_ACCOUNT, SPLINE = range(3)
 
-# From the time number `first` up to `end`, a path holds a polynomial times its decision times
+# From the time number `first` up to `end`, a path holds a function times its decision times
 #     constant + amount exp(level + slope x row + other_slope x other_row)
-# The polynomial is in the bank account if it is `compounding`, and otherwise in x. A holding with a
-# payday pays that multiplier then.
+# The function is a polynomial in x, or the bank account. Or it is a SPLINE in x, which counts
+# until the decision is taken. A holding with a payday pays its multiplier then.
 HOLDING = record(
     decision=int,
     first=int,
     end=int,
     payday=int,
-    compounding=bool,
+    form=int,
     degree=int,
-    offset=int,  # of its coefficients
+    offset=int,  # of its coefficients, or of its splines
     constant=float,
     amount=float,
     level=float,
@@ -46,94 +52,221 @@ HOLDING = record(
     other_row=int,
     other_slope=float,
 )
-# The splines from `offset` on, at some times, on the paths where a decision has not been taken.
-STRIP = record(decision=int, first=int, end=int, offset=int)
 Holdings = Annotated[NDArray[np.void], records(HOLDING)]
-Strips = Annotated[NDArray[np.void], records(STRIP)]
+OutIntegers = Annotated[NDArray[np.int32], types.Array(types.int32, 2, "C")]
+Integers = Annotated[NDArray[np.int32], types.Array(types.int32, 2, "C", readonly=True)]
+_SUMS, _ACCOUNTS, _FIRST_SLOT = range(3)  # rows of the scratch space
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Holdings in the order in which the kernel meets them."""
+
+    holdings: Holdings  # by their first times
+    slots: Integers  # [1, holding]
+    entries: Integers  # [holding at a time, (slot, form, degree or spline)]
+    ends: Integers  # [1, time], of the entries
+    coefficients: Vector  # each entry's, with the highest power first
+    splines: Splines
+
+    @classmethod
+    def of(cls, holdings: Holdings, coefficients: Vector, splines: Splines, times: int) -> Self:
+        """Take holdings whose coefficients lie together, and interleave those by time."""
+        holdings = holdings[np.argsort(holdings["first"], kind="stable")]
+        counts = holdings["end"] - holdings["first"]
+        sizes = counts * (holdings["degree"] + 1) * (holdings["form"] == IN_X)
+        shapes = (1, len(holdings)), (counts.sum(), 3), (1, times), (2, len(holdings))
+        slots, entries, ends, scratch = (np.zeros(shape, np.int32) for shape in shapes)
+        ordered = np.empty((1, sizes.sum()))
+        _interleave(holdings, coefficients, scratch, slots, entries, ends, ordered)
+        return cls(holdings, slots, entries, ends, ordered[0], splines)
+
+    def add_to(
+        self,
+        out: OutMatrix,
+        table: Matrix,
+        held: Matrix,
+        states: IntMatrix,
+        log_accounts: Vector,
+        targets: IntMatrix,
+        derivative: int = 0,
+    ) -> None:
+        """Add the values and payments to `out`, with that derivative of the splines.
+
+        Args:
+            out: [row, path], for a multiple of WIDTH paths.
+            table: The rows that were observed.
+            held: [decision, path].
+            states: [(x, y), time], their rows in the table, or NO_ROW for a y that is not read.
+            log_accounts: [time], less y.
+            targets: [target, (the row of `out`, the time or payday, the row of its FX rate or
+                NO_ROW)], in the order of the times and then of the paydays.
+            derivative: 0, 1 or 2.
+        """
+        program = self.holdings, self.slots, self.entries, self.ends, self.coefficients
+        splines = self.splines.lows, self.splines.steps, self.splines.coefficients[..., 0]
+        scratch = buffers.empty(int(self.slots.max(initial=_FIRST_SLOT)) + 1, out.shape[1])
+        paths = table, held, states, log_accounts
+        _add_values(*program, *splines, derivative, *paths, targets, scratch, out)
 
 
 @kernel
-def add_options(
+def _interleave(
+    holdings: Holdings,
+    coefficients: Vector,
+    scratch: OutIntegers,  # the holdings that are running, and the slots that are free
+    slots: OutIntegers,
+    entries: OutIntegers,
+    ends: OutIntegers,
+    ordered: OutMatrix,
+) -> None:
+    running, free = scratch[0], scratch[1]
+    started = count = spare = entry = position = 0
+    for time in range(ends.shape[1] + 1):
+        while started < len(holdings) and holdings[started].first <= time:
+            slots[0, started] = free[spare - 1] if spare else _FIRST_SLOT + count
+            running[count], spare = started, max(spare - 1, 0)
+            started, count = started + 1, count + 1
+        kept = 0
+        for number in running[:count]:
+            holding, age = holdings[number], time - holdings[number].first
+            if holding.end <= time:
+                free[spare], spare = slots[0, number], spare + 1
+                continue
+            running[kept], kept = number, kept + 1
+            entries[entry, 0], entries[entry, 1] = slots[0, number], holding.form
+            entries[entry, 2] = holding.offset + age if holding.form == SPLINE else holding.degree
+            entry += 1
+            for n in range(holding.degree + 1 if holding.form == IN_X else 0):
+                ordered[0, position] = coefficients[holding.offset + age * (holding.degree + 1) + n]
+                position += 1
+        count = kept
+        if time < ends.shape[1]:
+            ends[0, time] = entry
+
+
+@kernel
+def _add_values(
+    holdings: Holdings,
+    slots: Integers,
+    entries: Integers,
+    ends: Integers,
+    coefficients: Vector,
+    lows: Vector,
+    steps: Vector,
+    splines: Matrix,
+    derivative: int,
     table: Matrix,
     held: Matrix,
     states: IntMatrix,
-    strips: Strips,
-    splines: Matrix,
-    knots: Matrix,  # [spline, (first knot, 1 / step)]
-    derivative: int,
+    log_accounts: Vector,
+    targets: IntMatrix,
+    scratch: OutMatrix,
     out: OutMatrix,
 ) -> None:
-    """Add the continuation values, or one of their derivatives in x, to out[time, path]."""
-    for strip in strips:
-        for time in range(strip.first, strip.end):
-            row = strip.offset + time - strip.first
-            low, scale = knots[row, 0], knots[row, 1]
-            size = scale**derivative
-            for path in range(0, out.shape[1], LANES):
-                alive = spread(size)
-                if strip.decision != ALWAYS:
-                    alive -= size * load(held, strip.decision, path)
-                position = (load(table, states[0, time], path) - low) * scale
-                value = on_lanes(splines, row, position, derivative)
-                store(out, time, path, fma(alive, value, load(out, time, path)))
-
-
-@kernel
-def add_holdings(
-    table: Matrix,
-    held: Matrix,
-    states: IntMatrix,  # [(x, y), time]: their rows, or NO_ROW for a y that nothing needs
-    log_accounts: Vector,  # [time], less y
-    holdings: Holdings,
-    coefficients: Vector,
-    options: Matrix,  # [time, path], up to the last time that has any
-    targets: IntMatrix,  # [target, (row of `out`, time or payday, row of its FX rate or NO_ROW)]
-    local: OutCube,  # [(values, x, accounts), time and then payday, WIDTH]
-    out: OutMatrix,
-) -> None:
-    """Add a portfolio's values and payments to out[row, path]."""
-    values, times = local[_VALUES], states.shape[1]
-    for path in range(0, out.shape[1], WIDTH):
-        for row in range(len(values)):
-            for lane in range(0, WIDTH, LANES):
-                start = load(options, row, path + lane) if row < len(options) else spread(0.0)
-                store(values, row, lane, start)
-        for time in range(times):
-            for lane in range(0, WIDTH, LANES):
-                store(local[_X], time, lane, load(table, states[0, time], path + lane))
-                if states[1, time] != NO_ROW:
-                    account = exp(load(table, states[1, time], path + lane) + log_accounts[time])
-                    store(local[_ACCOUNTS], time, lane, account)
-        for holding in holdings:
-            lower = _multiplier(table, held, holding, path)
-            upper = _multiplier(table, held, holding, path + LANES)
-            variables, position = local[_X + holding.compounding], holding.offset
-            for time in range(holding.first, holding.end):
-                x, z = load(variables, time, 0), load(variables, time, LANES)
-                a = b = spread(coefficients[np.uint64(position)])
-                for n in range(position + 1, position + holding.degree + 1):
-                    coefficient = coefficients[np.uint64(n)]
-                    a, b = fma(a, x, coefficient), fma(b, z, coefficient)
-                position += holding.degree + 1
-                store(values, time, 0, fma(a, lower, load(values, time, 0)))
-                store(values, time, LANES, fma(b, upper, load(values, time, LANES)))
-            if holding.payday >= 0:
-                row = times + holding.payday
-                store(values, row, 0, lower + load(values, row, 0))
-                store(values, row, LANES, upper + load(values, row, LANES))
-        for target in range(len(targets)):
-            row, source, fx = targets[target, 0], targets[target, 1], targets[target, 2]
-            for lane in range(0, WIDTH, LANES):
-                rate = spread(1.0) if fx == NO_ROW else load(table, fx, path + lane)
-                total = fma(rate, load(values, source, lane), load(out, row, path + lane))
-                store(out, row, path + lane, total)
+    paths, times = out.shape[1], ends.shape[1]
+    started = first = position = target = 0
+    first_payday = len(targets)
+    while first_payday and targets[first_payday - 1, 1] >= times:
+        first_payday -= 1
+    for time in range(times + 1):
+        while started < len(holdings) and holdings[started].first <= time:
+            slot, payday = slots[0, started], holdings[started].payday
+            _start(holdings[started], table, held, scratch, slot)
+            if payday >= 0:
+                _deliver(scratch, slot, table, targets, first_payday + payday, out)
+            started += 1
+        if time == times:
+            break
+        x, y, level = states[0, time], states[1, time], log_accounts[time]
+        for path in range(0, paths, LANES):
+            store(scratch, _SUMS, path, spread(0.0))
+            prefetch(table, states[0, min(time + 1, times - 1)], path)
+            if y != NO_ROW:
+                store(scratch, _ACCOUNTS, path, exp(load(table, y, path) + level))
+        for entry in range(first, ends[0, time]):
+            slot, form, number = entries[entry, 0], entries[entry, 1], entries[entry, 2]
+            if form == SPLINE:
+                low, scale = lows[number], 1 / steps[number]
+                size, ahead = scale**derivative, min(number + 1, len(splines) - 1)
+                for column in range(splines.shape[1] // 4, 3 * splines.shape[1] // 4, LANES):
+                    prefetch(splines, ahead, column)
+                for path in range(0, paths, LANES):
+                    value = on_lanes(
+                        splines, number, (load(table, x, path) - low) * scale, derivative
+                    )
+                    add(scratch, _SUMS, path, load(scratch, slot, path) * size * value)
+            elif form == IN_ACCOUNT:
+                for path in range(0, paths, LANES):
+                    account = load(scratch, _ACCOUNTS, path)
+                    add(scratch, _SUMS, path, account * load(scratch, slot, path))
+            else:
+                _add_polynomial(coefficients, position, number, table, x, scratch, slot)
+                position += number + 1
+        first = ends[0, time]
+        while target < first_payday and targets[target, 1] == time:
+            _deliver(scratch, _SUMS, table, targets, target, out)
+            target += 1
 
 
 @inline
-def _multiplier(table: Matrix, held: Matrix, holding: Record, path: int) -> Lanes:
-    amount = spread(holding.constant)
-    if holding.row != NO_ROW:
-        logs = fma(holding.slope, load(table, holding.row, path), holding.level)
-        logs = fma(holding.other_slope, load(table, holding.other_row, path), logs)
-        amount = fma(holding.amount, exp(logs), amount)
-    return amount * load(held, holding.decision, path)
+def _start(holding: Record, table: Matrix, held: Matrix, scratch: OutMatrix, slot: int) -> None:
+    """Put a holding's multiplier into its slot."""
+    decision, constant, amount, level = (
+        holding.decision,
+        holding.constant,
+        holding.amount,
+        holding.level,
+    )
+    row, slope, other_row, other_slope = (
+        holding.row,
+        holding.slope,
+        holding.other_row,
+        holding.other_slope,
+    )
+    waiting = holding.form == SPLINE and decision != ALWAYS
+    for path in range(0, scratch.shape[1], LANES):
+        size, taken = spread(constant), load(held, decision, path)
+        if row != NO_ROW:
+            logs = fma(slope, load(table, row, path), level)
+            size = fma(amount, exp(fma(other_slope, load(table, other_row, path), logs)), size)
+        store(scratch, slot, path, 1.0 - taken if waiting else size * taken)
+
+
+@inline
+def _add_polynomial(
+    coefficients: Vector,
+    first: int,
+    degree: int,
+    table: Matrix,
+    row: int,
+    scratch: OutMatrix,
+    slot: int,
+) -> None:
+    """Use Horner's rule on four sets of lanes, so that no step waits for the one before."""
+    for path in range(0, scratch.shape[1], WIDTH):
+        x0, x1 = load(table, row, path), load(table, row, path + LANES)
+        x2, x3 = load(table, row, path + 2 * LANES), load(table, row, path + 3 * LANES)
+        a = b = c = d = spread(coefficients[np.uint64(first)])
+        for n in range(first + 1, first + degree + 1):
+            size = coefficients[np.uint64(n)]
+            a, b, c, d = fma(a, x0, size), fma(b, x1, size), fma(c, x2, size), fma(d, x3, size)
+        _add_times(scratch, slot, path, a)
+        _add_times(scratch, slot, path + LANES, b)
+        _add_times(scratch, slot, path + 2 * LANES, c)
+        _add_times(scratch, slot, path + 3 * LANES, d)
+
+
+@inline
+def _add_times(scratch: OutMatrix, slot: int, path: int, value: Lanes) -> None:
+    store(scratch, _SUMS, path, fma(value, load(scratch, slot, path), load(scratch, _SUMS, path)))
+
+
+@inline
+def _deliver(
+    scratch: Matrix, source: int, table: Matrix, targets: IntMatrix, target: int, out: OutMatrix
+) -> None:
+    row, fx = targets[target, 0], targets[target, 2]
+    for path in range(0, out.shape[1], LANES):
+        rate = spread(1.0) if fx == NO_ROW else load(table, fx, path)
+        store(out, row, path, fma(rate, load(scratch, source, path), load(out, row, path)))

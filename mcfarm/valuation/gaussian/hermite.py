@@ -18,7 +18,8 @@ from mcfarm.kernels.jit import Cube, IntVector, Matrix, Vector
 from mcfarm.products import cash_flows
 from mcfarm.products.cash_flows import FIXED
 from mcfarm.valuation.gaussian.portfolio import HeldOption, Portfolio
-from mcfarm.valuation.gaussian.tape import TERMS, Moves
+from mcfarm.valuation.gaussian.replay import TERMS
+from mcfarm.valuation.gaussian.tape import Moves
 
 _GRID = np.linspace(-7.5, 7.5, 256)
 _STEP = _GRID[1] - _GRID[0]

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from mcfarm.core import timeline
 from mcfarm.kernels import buffers
@@ -28,7 +28,7 @@ from mcfarm.kernels.lanes import LANES, fma, lane_numbers, load, spread, store, 
 from mcfarm.kernels.splines import Splines
 from mcfarm.models.hull_white.payoffs import Payoffs
 from mcfarm.products.cash_flows import FIXED, OVERNIGHT, TERM
-from mcfarm.valuation.gaussian.evaluation import HOLDING, NO_ROW, STRIP, Holdings, Strips
+from mcfarm.valuation.gaussian.evaluation import HOLDING, IN_ACCOUNT, IN_X, NO_ROW, SPLINE, Holdings
 from mcfarm.valuation.gaussian.portfolio import ALWAYS, NO_PAYDAY, Portfolio
 from mcfarm.valuation.table import Table, distinct
 
@@ -99,9 +99,7 @@ class Polynomials:
         last, longest = (
             np.maximum.reduceat(x, starts) if len(x) else x for x in (ends, maturities)
         )
-        blank = dict.fromkeys(HOLDING.names or (), 0) | {"row": NO_ROW, "payday": NO_PAYDAY}
-        spans = {"decision": held, "first": portfolio.undecided[held], "end": last}
-        unfixed = table(HOLDING, **blank | spans | {"constant": 1.0})
+        unfixed = _holdings(decision=held, first=portfolio.undecided[held], end=last)
         coupons, payments = _coupons(portfolio, observed)
         holdings, longest = np.append(unfixed, coupons), np.append(longest, payments)
 
@@ -109,7 +107,7 @@ class Polynomials:
         deviations = np.maximum.accumulate(np.append(0.0, process.deviations(times)))
         durations = process.duration(np.append(times, timeline.LATEST)[holdings["first"]], longest)
         degrees = degrees_for(durations * deviations[holdings["end"]])
-        holdings["degree"] = np.where(holdings["compounding"], 1, degrees)
+        holdings["degree"] = degrees * (holdings["form"] == IN_X)
         sizes = (holdings["end"] - holdings["first"]) * (holdings["degree"] + 1)
         holdings["offset"] = np.cumsum(sizes) - sizes
 
@@ -128,8 +126,7 @@ class Polynomials:
         coefficients = np.empty((1, sizes.sum()))
         scratch = buffers.empty(holdings["degree"].max(initial=0) + 1, LANES)
         _expand(holdings, offsets, bonds, columns, scratch, coefficients)
-        # In order of time, neighbours read and write the same few rows.
-        return cls(holdings[np.argsort(holdings["first"], kind="stable")], coefficients[0])
+        return cls(holdings, coefficients[0])
 
     def only(self, chosen: NDArray[np.bool_]) -> Self:
         """Return some of the holdings, without their payments."""
@@ -139,7 +136,7 @@ class Polynomials:
 
     def derivative(self) -> Self:
         """Return the derivative in x."""
-        own = self.only(~self.holdings["compounding"] & (self.holdings["degree"] > 0)).holdings
+        own = self.only(self.holdings["degree"] > 0).holdings
         lower = own.copy()
         lower["degree"] -= 1
         sizes = (own["end"] - own["first"]) * own["degree"]
@@ -149,7 +146,7 @@ class Polynomials:
         return type(self)(lower, coefficients[0])
 
 
-def continuation_values(portfolio: Portfolio) -> tuple[Strips, Splines]:
+def continuation_values(portfolio: Portfolio) -> tuple[Holdings, Splines]:
     """Tabulate the value of the options' dates that are ahead, at each time that has any."""
     undecided, shared, runs = portfolio.undecided, [], []
     strips = []  # the decision that ends each, and its times
@@ -169,8 +166,14 @@ def continuation_values(portfolio: Portfolio) -> tuple[Strips, Splines]:
     decision, first, last = np.array(strips, np.int64).reshape(-1, 3).T
     offset = np.cumsum(last - first) - (last - first)
     none = Splines(np.zeros(0), np.zeros(0), np.zeros((0, 4, 1)))
-    found = table(STRIP, decision=decision, first=first, end=last, offset=offset)
-    return found, Splines.joined(tables or [none])
+    found = _holdings(decision=decision, first=first, end=last, offset=offset, form=SPLINE)
+    return found, tables[0] if len(tables) == 1 else Splines.joined(tables or [none])
+
+
+def _holdings(**columns: ArrayLike) -> Holdings:
+    """Return holdings whose multipliers are their decisions."""
+    blank = dict.fromkeys(HOLDING.names or (), 0) | {"row": NO_ROW, "payday": NO_PAYDAY}
+    return table(HOLDING, **{**blank, "constant": 1.0, **columns})
 
 
 def _bonds(portfolio: Portfolio) -> tuple[Matrix, Vector]:
@@ -205,7 +208,7 @@ def _coupons(portfolio: Portfolio, observed: Table) -> tuple[Holdings, Vector]:
         first=first,
         end=last,
         payday=payday,
-        compounding=end < 0,
+        form=np.where(end < 0, IN_ACCOUNT, IN_X),
         degree=0,
         offset=0,
         constant=constants[kept],
@@ -242,11 +245,11 @@ def _expand(
         width = holding.degree + 1
         for first in range(holding.first, holding.end, LANES):
             for power in range(width):
-                store(sums, power, 0, spread(holding.compounding * power * 1.0))
+                store(sums, power, 0, spread(0.0))
             numbers = to_real(lane_numbers() + first)
             for index in range(offsets[n], offsets[n + 1]):
                 bond = bonds[index]
-                if bond.end <= first or holding.compounding:
+                if bond.end <= first:
                     continue
                 decay = exp(bond.log_decay - load(columns, 1, first))
                 duration = load(columns, 2, first) - decay * bond.duration

@@ -15,74 +15,35 @@ costs it one dot product with them, however many times see that cash flow.
 """
 
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcfarm.kernels import buffers
-from mcfarm.kernels.elementary import exp
 from mcfarm.kernels.jit import (
     Cube,
     IntVector,
     Matrix,
-    OutCube,
     OutMatrix,
-    Record,
     Vector,
-    inline,
-    kernel,
-    record,
-    records,
     table,
 )
-from mcfarm.kernels.lanes import LANES, Lanes, fma, load, spread, store
-from mcfarm.valuation.batch import Batch
-
-TERMS = 64  # the most Hermite polynomials in a sum
-ZERO = 0  # the row that stays empty
-ONE, GROWTH = 0, 1  # factors: 1, and the exponential of the event that is running
-ACCOUNT, HERMITE = 0, 1  # where the running sums of w x the bank account, and of w H_0, are
-_NONE = -1
-_ROOTS = np.sqrt(np.arange(TERMS + 1))
-_INVERSE_ROOTS = 1 / _ROOTS[1:]
-
-# It takes the adjoints in `row`, plus `length` coefficients times the sums from `lowest` on, less
-# what was kept in `since`. It keeps the result in `keep`, or passes it times the factor `held` to
-# its entries. Its GROWTH is exp(level + slope x state + other_slope x other_state).
-# If it has a `time`, it adds the adjoints to the running sums instead.
-_EVENT = record(
-    time=int,
-    row=int,
-    lowest=int,
-    length=int,
-    offset=int,
-    since=int,
-    keep=int,
-    held=int,
-    end=int,  # of its entries
-    level=float,
-    state=int,
-    slope=float,
-    other_state=int,
-    other_slope=float,
+from mcfarm.valuation.batch import WIDTH, Batch
+from mcfarm.valuation.gaussian.replay import (
+    ENTRY,
+    EVENT,
+    HERMITE,
+    NO_TIME,
+    ONE,
+    TERMS,
+    TIME,
+    ZERO,
+    Entries,
+    Events,
+    Times,
+    replay,
 )
-_ENTRY = np.dtype([("weight", "f8"), ("row", "u4"), ("factor", "u4"), ("other", "u4")], align=True)
-# z = scale x + shift, the bond is exp(level + slope x), and the account is exp(account + y).
-TIME = record(
-    x=int,
-    y=int,
-    scale=float,
-    shift=float,
-    level=float,
-    slope=float,
-    account=float,
-    correlation=float,  # with the z of the time before; NaN if the sums start here
-    terms=int,
-)
-_Events = Annotated[NDArray[np.void], records(_EVENT)]
-_Entries = Annotated[NDArray[np.void], records(_ENTRY)]
-Times = Annotated[NDArray[np.void], records(TIME)]
 
 
 def observed(rows: IntVector) -> IntVector:
@@ -153,7 +114,7 @@ class Tape:
         **fields: ArrayLike,
     ) -> IntVector:
         """Record events, and return their numbers. `sums` are coefficients and how many count."""
-        columns = dict.fromkeys(_EVENT.names or (), 0) | {"time": _NONE, "lowest": HERMITE}
+        columns = dict.fromkeys(EVENT.names or (), 0) | {"time": NO_TIME, "lowest": HERMITE}
         if sums:
             coefficients, lengths = sums
             self._coefficients.append(
@@ -161,7 +122,7 @@ class Tape:
             )
             fields |= {"length": lengths, "offset": self._numbers + np.cumsum(lengths) - lengths}
             self._numbers += len(self._coefficients[-1])
-        events = table(_EVENT, **columns | fields)
+        events = table(EVENT, **columns | fields)
         self._events.append(events)
         self._positions.append(np.broadcast_to(positions, events.shape).astype(float))
         self._count += len(events)
@@ -211,10 +172,10 @@ class Tape:
         states = np.unique(np.concatenate([column[column < 0] for column in columns]))
         for column in columns:
             column[column < 0] = self._factors + np.searchsorted(states, column[column < 0])
-        entries = table(_ENTRY, weight=weights, row=rows, factor=factors[0], other=factors[1])
+        entries = table(ENTRY, weight=weights, row=rows, factor=factors[0], other=factors[1])
         # The sums hold as many terms as any later event reads.
         needed = np.maximum.accumulate((events["lowest"] + events["length"])[::-1])[::-1] - HERMITE
-        advancing = events["time"] != _NONE
+        advancing = events["time"] != NO_TIME
         times["terms"][events["time"][advancing]] = needed[advancing]
         return Recording(
             events,
@@ -230,8 +191,8 @@ class Tape:
 class Recording:
     """A tape that is ready to run."""
 
-    events: _Events
-    entries: _Entries
+    events: Events
+    entries: Entries
     coefficients: Vector
     times: Times
     states: IntVector  # the rows of the table that are factors, after the caller's
@@ -243,123 +204,11 @@ class Recording:
 
     def __call__(self, batch: Batch, factors: Matrix, seeds: Cube) -> Matrix:
         """Return [output x sum, path], from seeds[sum, seed, padded path] of 1 or 4 sums."""
-        (outputs, rows, kept, count), width = self.counts, len(seeds) * LANES
+        outputs, rows, kept, count = self.counts
         out = buffers.empty(outputs, len(seeds), seeds.shape[2])
-        local = buffers.empty(count + len(self.states), LANES)
-        scratch = buffers.empty(rows, width), buffers.empty(kept, width)
+        local = buffers.empty(count + len(self.states), WIDTH // len(seeds))
+        scratch = buffers.empty(rows, WIDTH), buffers.empty(kept, WIDTH)
         program = self.events, self.entries, self.coefficients, self.times, self.states
-        sums = np.zeros((HERMITE + TERMS, width))
-        _run(*program, batch.padded, factors, seeds, local, *scratch, sums, out)
+        sums = buffers.zeros(HERMITE + TERMS, WIDTH)
+        replay(*program, batch.padded, factors, seeds, local, *scratch, sums, out)
         return out.reshape(-1, seeds.shape[2])[:, : len(batch.paths)]
-
-
-@kernel
-def _run(
-    events: _Events,
-    entries: _Entries,
-    coefficients: Vector,
-    times: Times,
-    states: IntVector,
-    observations: Matrix,
-    given: Matrix,
-    seeds: Cube,
-    factors: OutMatrix,  # [factor, lane]: this and the next three hold 16 paths at a time
-    rows: OutMatrix,  # [row, sum x LANES + lane]
-    kept: OutMatrix,
-    sums: OutMatrix,
-    out: OutCube,
-) -> None:
-    four, first_seed = len(seeds) > 1, 1 + len(out)
-    for path in range(0, out.shape[2], LANES):
-        store(factors, ONE, 0, spread(1.0))
-        for n in range(len(given)):
-            store(factors, 2 + n, 0, load(given, n, path))
-        for n, state in enumerate(states):
-            store(factors, 2 + len(given) + n, 0, load(observations, state, path))
-        for k in range(len(seeds)):
-            store(kept, 0, k * LANES, spread(0.0))
-        for row in range(len(rows)):
-            seeded = first_seed <= row < first_seed + seeds.shape[1]
-            for k in range(len(seeds)):
-                start = load(seeds[k], row - first_seed, path) if seeded else spread(0.0)
-                store(rows, row, k * LANES, start)
-        first = 0
-        for event in events:
-            a = b = c = d = load(rows, event.row, 0) - load(kept, event.since, 0)
-            if four:
-                b = load(rows, event.row, LANES) - load(kept, event.since, LANES)
-                c = load(rows, event.row, 2 * LANES) - load(kept, event.since, 2 * LANES)
-                d = load(rows, event.row, 3 * LANES) - load(kept, event.since, 3 * LANES)
-            if event.time != _NONE:
-                _advance(times[event.time], factors, four, a, b, c, d, sums)
-                continue
-            for n in range(event.length):
-                size, term = coefficients[np.uint64(event.offset + n)], event.lowest + n
-                a = fma(size, load(sums, term, 0), a)
-                if four:
-                    b = fma(size, load(sums, term, LANES), b)
-                    c = fma(size, load(sums, term, 2 * LANES), c)
-                    d = fma(size, load(sums, term, 3 * LANES), d)
-            if event.keep:
-                store(kept, event.keep, 0, a)
-                if four:
-                    store(kept, event.keep, LANES, b)
-                    store(kept, event.keep, 2 * LANES, c)
-                    store(kept, event.keep, 3 * LANES, d)
-                continue
-            if event.state != ONE:
-                logs = fma(event.slope, load(factors, event.state, 0), event.level)
-                logs = fma(event.other_slope, load(factors, event.other_state, 0), logs)
-                store(factors, GROWTH, 0, exp(logs))
-            held = load(factors, event.held, 0)
-            for index in range(first, event.end):
-                entry = entries[np.uint64(index)]
-                weight = load(factors, entry.factor, 0) * load(factors, entry.other, 0)
-                _add(rows, entry.row, four, weight * (held * entry.weight), a, b, c, d)
-            first = event.end
-        for output in range(len(out)):
-            for k in range(len(seeds)):
-                store(out[output], k, path, load(rows, 1 + output, k * LANES))
-
-
-@inline
-def _add(
-    rows: OutMatrix, row: int, four: bool, weight: Lanes, a: Lanes, b: Lanes, c: Lanes, d: Lanes
-) -> None:
-    store(rows, row, 0, fma(weight, a, load(rows, row, 0)))
-    if four:
-        store(rows, row, LANES, fma(weight, b, load(rows, row, LANES)))
-        store(rows, row, 2 * LANES, fma(weight, c, load(rows, row, 2 * LANES)))
-        store(rows, row, 3 * LANES, fma(weight, d, load(rows, row, 3 * LANES)))
-
-
-@inline
-def _advance(
-    time: Record,
-    factors: Matrix,
-    four: bool,
-    a: Lanes,
-    b: Lanes,
-    c: Lanes,
-    d: Lanes,
-    sums: OutMatrix,
-) -> None:
-    """Scale the running sums to a new time, and add its adjoints."""
-    correlation = time.correlation
-    if np.isnan(correlation):
-        sums[:] = correlation = 0.0
-    if time.y != ONE:
-        _add(sums, ACCOUNT, four, exp(load(factors, time.y, 0) + time.account), a, b, c, d)
-    x = load(factors, time.x, 0)
-    z, power = fma(time.scale, x, time.shift), 1.0
-    hermite, before = exp(fma(time.slope, x, time.level)), spread(0.0)
-    for n in range(time.terms):
-        row = HERMITE + n
-        store(sums, row, 0, fma(hermite, a, load(sums, row, 0) * power))
-        if four:
-            store(sums, row, LANES, fma(hermite, b, load(sums, row, LANES) * power))
-            store(sums, row, 2 * LANES, fma(hermite, c, load(sums, row, 2 * LANES) * power))
-            store(sums, row, 3 * LANES, fma(hermite, d, load(sums, row, 3 * LANES) * power))
-        following = fma(z * _INVERSE_ROOTS[n], hermite, before * (-_ROOTS[n] * _INVERSE_ROOTS[n]))
-        hermite, before = following, hermite
-        power = power * correlation if power > 1e-100 else 0.0

@@ -5,12 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import IntMatrix, IntVector, Matrix, OutMatrix, Vector
-from mcfarm.valuation.batch import WIDTH, Batch
-from mcfarm.valuation.gaussian import evaluation
+from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.gaussian.decisions import Decisions
-from mcfarm.valuation.gaussian.evaluation import NO_ROW
+from mcfarm.valuation.gaussian.evaluation import NO_ROW, Program
 from mcfarm.valuation.gaussian.holdings import Polynomials, continuation_values
 from mcfarm.valuation.gaussian.portfolio import Portfolio
 from mcfarm.valuation.table import Table
@@ -42,6 +40,7 @@ class Layout:
         if portfolio.currency != observed.currency and len(rows):
             when = np.append(times[live], portfolio.paydays / 365)
             targets[:, 2] = observed.shared_fx_rates(when, portfolio.currency)
+        targets = targets[np.argsort(sources, kind="stable")]
         return cls(count + len(paid), states, portfolio.log_accounts(portfolio.times), targets)
 
 
@@ -54,37 +53,29 @@ class PortfolioValues:
         """The table is in the set's currency."""
         own = observed.in_currency(portfolio.currency)
         self.layout = Layout.of(portfolio, observed, times, paydays)
-        self.polynomials = Polynomials.of(portfolio, own)
         self.decisions = Decisions.of(portfolio, own, portfolio.horizon)
-        self._strips, splines = continuation_values(portfolio)
-        self._splines = splines.coefficients[..., 0]
-        self._knots = np.column_stack([splines.lows, 1 / splines.steps])
+        self._options, self._splines = continuation_values(portfolio)
+        self._values = self.program(Polynomials.of(portfolio, own), options=True)
+
+    def program(self, polynomials: Polynomials, *, options: bool) -> Program:
+        """Plan the sum of some polynomials and, if asked, of the options' values."""
+        holdings = np.append(polynomials.holdings, self._options[: None if options else 0])
+        return Program.of(
+            holdings, polynomials.coefficients, self._splines, self.layout.states.shape[1]
+        )
 
     def add_to(self, out: OutMatrix, batch: Batch, held: Matrix | None = None) -> None:
-        """Add to out[row, padded path]."""
-        held = self.decisions(batch) if held is None else held
-        self.add(out, batch, held, self.polynomials, self.layout.targets, 0)
-
-    def add(
-        self,
-        out: OutMatrix,
-        batch: Batch,
-        held: Matrix,
-        polynomials: Polynomials,
-        targets: IntMatrix,
-        derivative: int | None,
-    ) -> None:
-        """Add some polynomials and, unless it is None, a derivative in x of the options' values."""
-        rows, strips = batch.padded, self._strips[: 0 if derivative is None else None]
-        options = buffers.zeros(int(strips["end"].max(initial=0)), rows.shape[1])
-        if len(options):
-            tables = strips, self._splines, self._knots
-            evaluation.add_options(
-                rows, held, self.layout.states, *tables, derivative or 0, options
-            )
-        paths, local = (
-            (rows, held, self.layout.states, self.layout.log_accounts),
-            buffers.empty(3, self.layout.rows, WIDTH),
+        """Add to the set's out[row, padded path]. The decisions may be given."""
+        held, layout = self.decisions(batch) if held is None else held, self.layout
+        self._values.add_to(
+            out, batch.padded, held, layout.states, layout.log_accounts, layout.targets
         )
-        holdings = polynomials.holdings, polynomials.coefficients
-        evaluation.add_holdings(*paths, *holdings, options, targets, local, out)
+
+    def add_own(
+        self, out: OutMatrix, batch: Batch, held: Matrix, program: Program | None, derivative: int
+    ) -> None:
+        """Add a program, or else the values, to its own rows and in its own currency."""
+        layout, rows = self.layout, np.arange(self.layout.rows)
+        same = np.column_stack([rows, rows, np.full(len(rows), NO_ROW)])
+        paths = batch.padded, held, layout.states, layout.log_accounts
+        (program or self._values).add_to(out, *paths, same, derivative)

@@ -32,7 +32,8 @@ from mcfarm.models.cross_currency.model import CrossCurrencyModel
 from mcfarm.models.cross_currency.process import Covariances, JointProcess
 from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.models.hull_white.process import Process
-from mcfarm.valuation.gaussian.tape import ONE, Tape, observed
+from mcfarm.valuation.gaussian.replay import ONE
+from mcfarm.valuation.gaussian.tape import Tape, observed
 from mcfarm.valuation.table import Table
 
 LAST = 1e12  # the position on a tape from which the pieces' events run
@@ -100,7 +101,7 @@ class Vegas:
 
     def __init__(self, tape: Tape, table: Table, moves: VolatilityMoves, owners: int = 1) -> None:
         """The table is in that currency. Each owner has an equal run of the outputs."""
-        self.moves, self._tape, self._table, self._last = moves, tape, table, 0
+        self.moves, self._tape, self.table, self._last = moves, tape, table, 0
         self._rows = tape.rows(owners * len(moves.starts) * 6).reshape(owners, -1, 6)
 
     def observe(
@@ -137,16 +138,16 @@ class Vegas:
         tape.add(events, rows[:, _RATE], certain, factors)
         for state, (weights, row) in enumerate([(on[_U], _RATE), (on[_Y], _RATE), (on[_Z], _FX)]):
             states = np.zeros(len(times), np.int64)
-            states[weights != 0] = observed(self._table.states(times[weights != 0], state))
+            states[weights != 0] = observed(self.table.states(times[weights != 0], state))
             tape.add(events, rows[:, row], weights, factors, states)
-        if self._table.currency != BASE:
+        if self.table.currency != BASE:
             with_x, with_y = (np.interp(times, moves.times, x) for x in moves.covariances)
             tape.add(events, rows[:, _FX], -with_x * on[_U] - with_y * on[_Y], factors)
 
     def close(self) -> None:
         """Pass the adjoints back from the last piece to the first, and then fill the outputs."""
         tape, shares, count = self._tape, self.moves.shares, len(self._rows)
-        kinds = 3 + (self._table.currency != BASE)
+        kinds = 3 + (self.table.currency != BASE)
         owner, piece, kind = np.indices((count, self._last, kinds)).reshape(3, -1)
         piece, on = piece + 1, np.eye(4)[:, kind]
         events, starts = (
