@@ -18,13 +18,20 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: .venv/installed-test .venv/peers/installed
+bench: .venv/installed-test .venv/peers/installed .venv/released/installed
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 # The peers pin other versions of numba and NumPy, so they get an environment of their own.
 .venv/peers/installed: | .venv/installed
 	$(PYTHON) -m venv .venv/peers
 	.venv/peers/bin/python -m pip install --quiet financepy open-source-risk-engine
+	touch $@
+
+# The first release is the baseline of the bank's book.
+.venv/released/installed: | .venv/installed
+	$(PYTHON) -m venv .venv/released
+	git archive --output .venv/released/source.tar 84b104e
+	.venv/released/bin/python -m pip install --quiet .venv/released/source.tar
 	touch $@
 
 .venv/installed: pyproject.toml

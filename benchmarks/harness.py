@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "reference" / "cases"
 SHARED = ROOT.parent / "shared"
 PEERS = ROOT / ".venv" / "peers" / "bin" / "python"
+RELEASED = ROOT / ".venv" / "released" / "bin" / "python"
 COMMAND = Path(sys.executable).with_name("mcfarm")
 MISSED = []
 

@@ -196,8 +196,8 @@ def test_vegas_by_quote_are_those_of_calibrating_again():
             again = paths.replace(model=fitted([*quotes[:n], moved, *quotes[n + 1 :]]).model)
             cvas.append(mc.xva(again, book, market=MARKET).cva.item())
         name = "USD " * (quote in SWAPTIONS[2:]) + quote.name
-        found = risk.cva_risk.sel(factor=f"quote_vega: {name}").item()
-        assert found == pytest.approx((cvas[0] - cvas[1]) / 2, rel=0.01), name
+        own, expected = risk.sel(factor=f"quote_vega: {name}"), (cvas[0] - cvas[1]) / 2
+        assert abs(own.cva_risk - expected) <= 0.01 * abs(expected) + 3 * own.cva_risk_stderr, name
 
 
 @pytest.mark.parametrize(

@@ -10,12 +10,12 @@ from mcfarm.engine.reductions import MEAN, Reduction
 from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.simulation.planner import PathPlanner
 from mcfarm.valuation.batch import BATCH, Samples
-from mcfarm.valuation.gaussian.portfolio import is_plain
 from mcfarm.valuation.resolved_book import ResolvedBook, ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
 _ROWS = 2**15  # of a task's table, which then takes 64 MB for a batch
-_SHARED = 4  # rows of a Gaussian set that take as much memory as one of any other
+_TRADES = 1024  # that fill a task, so that workers share the planning
+_SHARED = 3  # rows or plain options of a Gaussian set, which count as one of any other
 _OPTIONS = 64  # that fill a task, each with its splines. One set's options are never split.
 
 
@@ -30,10 +30,13 @@ class Portion(NamedTuple):
 
 def whole_set(netting_set: ResolvedSet, *, rows: float = 0, work: int = 0) -> Portion:
     """Return the portion that values a set, with so many rows and so much work on top."""
-    own, options = 2 * len(netting_set.times) + len(netting_set.paydays), netting_set.options
+    own, options = (
+        2 * len(netting_set.times) + len(netting_set.paydays),
+        float(len(netting_set.options)),
+    )
     if netting_set.from_states:  # such sets share the rows of their states, and sum plain options
-        own, options = own // _SHARED, {k: x for k, x in options.items() if not is_plain(x)}
-    size = max((rows + own) / _ROWS, len(options) / _OPTIONS)
+        own, options = own // _SHARED, options - netting_set.plain_options * (1 - 1 / _SHARED)
+    size = max((rows + own) / _ROWS, options / _OPTIONS, len(netting_set.contracts) / _TRADES)
     return Portion(netting_set, size, netting_set.work + work)
 
 

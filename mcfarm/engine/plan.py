@@ -108,17 +108,16 @@ class BlockPlan:
             generators.append((paths.planner.weighted(generator), functions))
         return cls(generators, task.reductions, path_sets[0].planner.sampler, min(batches))
 
-    @buffers.reused()
     def __call__(self, paths: range) -> Summaries:
         """Summarise the paths, a batch at a time."""
         chunks: list[list[Chunk]] = [[] for _ in self.reductions]  # [estimator, piece]
-        for batch in blocks.split(paths, self.batch):
-            for estimator, piece, samples in self.samples(batch):
-                if piece == len(own := chunks[estimator]):
-                    own.append(
-                        self.reductions[estimator].chunk(len(samples), paths.start, self.sampler)
-                    )
-                own[piece].add(samples)
+        with buffers.reused(self):
+            for batch in blocks.split(paths, self.batch):
+                for estimator, piece, samples in self.samples(batch):
+                    own, reduction = chunks[estimator], self.reductions[estimator]
+                    if piece == len(own):
+                        own.append(reduction.chunk(len(samples), paths.start, self.sampler))
+                    own[piece].add(samples)
         pairs = zip(self.reductions, chunks, strict=True)
         return Summaries([x.joined([chunk.summary() for chunk in own]) for x, own in pairs])
 

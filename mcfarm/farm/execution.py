@@ -12,12 +12,13 @@ import dask.base
 import dask.threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed
+from dask.task_spec import DataNode
 from dask.typing import Graph, Key, SchedulerGetCallable
 from threadpoolctl import ThreadpoolController
 
 from mcfarm.core import memory
 from mcfarm.errors import SimulationError
-from mcfarm.farm import versions
+from mcfarm.farm import blocks, versions
 from mcfarm.farm.monitor import ClusterMonitor
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 # A listener is called when its task ends, with a function that fetches the task's result.
 Listener = Callable[[Callable[[], object]], None]
 Listeners = Mapping[Key, Sequence[Listener]]
+
+PARCEL = 2**22  # bytes of inputs in one message to a scheduler
 
 _thread_pools = functools.cache(ThreadpoolController)
 
@@ -110,7 +113,7 @@ def _on_cluster(
 ) -> list[object]:
     from distributed import KilledWorker
 
-    futures, monitor = [], ClusterMonitor(client)
+    futures, sent, monitor = [], {}, ClusterMonitor(client)
     ended: queue.SimpleQueue[Future[object]] = queue.SimpleQueue()
 
     def fetch(wanted: object) -> Any:
@@ -119,7 +122,9 @@ def _on_cluster(
     try:
         with _connected(client):
             monitor.check_code()
-            futures = client.get(graph, list(dict.fromkeys([*roots, *listeners])), sync=False)
+            sent = _sent_ahead(client, graph)
+            rest = {key: task for key, task in graph.items() if key not in sent}
+            futures = client.get(rest, list(dict.fromkeys([*roots, *listeners])), sync=False)
             for future in futures:
                 future.add_done_callback(ended.put)
             kept = set(roots)
@@ -139,12 +144,28 @@ def _on_cluster(
     except ImportError as error:
         raise SimulationError(f"A worker cannot load the work: {error}. {versions.MEND}") from None
     finally:
-        for future in futures:
+        for future in (*futures, *sent.values()):
             future.release()  # This cancels the tasks that have not run yet.
     # The results are here, so a scheduler that goes away now must not cost them.
     with suppress(SimulationError), _connected(client):
         monitor.check_processors()
     return results
+
+
+def _sent_ahead(client: "Client", graph: Graph) -> dict[Key, "Future[object]"]:
+    """Send a large graph's bytes in several messages, so that none holds up the scheduler.
+
+    Unlike scattered data, they stay with the scheduler, and so outlive any worker.
+    """
+    nodes = [x for x in graph.values() if isinstance(x, DataNode) and isinstance(x.value, bytes)]
+    groups = list(blocks.groups(nodes, lambda node: len(node.value), PARCEL))
+    sent: dict[Key, Future[object]] = {}
+    for group in groups[:-1]:
+        keys = [node.key for node in group]
+        sent |= zip(
+            keys, client.get(dict(zip(keys, group, strict=True)), keys, sync=False), strict=True
+        )
+    return sent
 
 
 @contextmanager

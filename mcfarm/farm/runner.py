@@ -1,6 +1,8 @@
 """The one runner: for each plan, a task for each block of paths and a fixed tree of merges."""
 
+import pickle
 import uuid
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -41,9 +43,20 @@ class Summaries:
 
 def deferred(function: Callable[..., object], needs: Sequence[Delayed] = ()) -> Delayed:
     """Make one task that calls a function on the results of others. dask never looks inside it."""
-    key, inputs = f"mcfarm-plan-{uuid.uuid4().hex}", (TaskRef(need.key) for need in needs)
-    task = Task(key, _checked, execution.client_versions(), function, *inputs)
-    return Delayed(key, _graph_of(needs) | {key: task})
+    key, inputs = f"mcfarm-plan-{uuid.uuid4().hex}", [TaskRef(need.key) for need in needs]
+    graph = _graph_of(needs)
+    if client := execution.client_versions():
+        from distributed.protocol.pickle import dumps  # which takes a notebook's functions too
+
+        # As compressed bytes, a book is far smaller, and the scheduler does not unpack it.
+        packed, size = zlib.compress(dumps(function), level=1), execution.PARCEL
+        parcels = {
+            (f"mcfarm-inputs-{key[-32:]}", n): packed[n : n + size]
+            for n in range(0, len(packed), size)
+        }
+        graph |= {name: DataNode(name, parcel) for name, parcel in parcels.items()}
+        function, inputs = partial(_unpacked, len(parcels)), [*map(TaskRef, parcels), *inputs]
+    return Delayed(key, graph | {key: Task(key, _checked, client, function, *inputs)})
 
 
 def call_all(functions: Sequence[Callable[[], T]]) -> list[T]:
@@ -158,6 +171,10 @@ class _Graph:
 def _checked(client: str | None, function: Callable[..., T], *arguments: object) -> T:
     versions.require(client)
     return function(*arguments)
+
+
+def _unpacked(parcels: int, *arguments: bytes) -> object:
+    return pickle.loads(zlib.decompress(b"".join(arguments[:parcels])))(*arguments[parcels:])
 
 
 def _run_block(summarise: Callable[[range], Summary], start: int, stop: int) -> Summary:

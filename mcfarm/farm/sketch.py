@@ -85,7 +85,7 @@ class Sketch:
 
     def quantiles(self, levels: Vector) -> Matrix:
         """Return [quantity, level], interpolating inside the bin."""
-        below = np.cumsum(self.counts, axis=1, dtype=np.int64)  # [quantity, column]
+        below = np.cumsum(self.counts, axis=1, dtype=self.counts.dtype)  # [quantity, column]
         rows, results = np.arange(len(below)), np.empty((len(below), len(levels)))
         for index, rank in enumerate(np.multiply(levels, self.paths)):
             column = (below < rank).sum(axis=1)

@@ -2,7 +2,7 @@
 
 dask's nanny sets MALLOC_TRIM_THRESHOLD_, under which glibc returns every large array to the system
 as it is freed. The next one then costs a page fault for each 4 kB, which is more than the
-arithmetic on it. So a task keeps its large buffers, and lends each again once no array views it.
+arithmetic on it. So a thread keeps its large buffers, and lends each again once no array views it.
 """
 
 import math
@@ -25,31 +25,40 @@ class _Buffer:
     borrower: weakref.ref[NDArray[np.float64]]  # the base of all the arrays that view it
 
 
-class _Pool(threading.local):
-    by_size: dict[int, list[_Buffer]] | None = None
+class _Pool(dict[int, list[_Buffer]]):
+    """One thread's buffers, by their size."""
 
 
-_POOL = _Pool()
+class _Thread(threading.local):
+    pool: _Pool | None = None  # while it is in use
+    latest: weakref.ref[_Pool] | None = None
+
+
+_THREAD = _Thread()
+_OWNERS = weakref.WeakKeyDictionary[object, dict[int, _Pool]]()
 
 
 @contextmanager
-def reused() -> Iterator[None]:
-    """Keep this thread's buffers until the block ends."""
-    outer = _POOL.by_size
-    _POOL.by_size = {} if outer is None else outer
+def reused(owner: object = None) -> Iterator[None]:
+    """Lend buffers inside a block. They last as long as any `owner` that has used them does."""
+    outer, latest = _THREAD.pool, _THREAD.latest() if _THREAD.latest else None
+    _THREAD.pool = pool = _Pool() if latest is None else latest
+    _THREAD.latest = weakref.ref(pool)
+    if owner is not None:
+        _OWNERS.setdefault(owner, {})[id(pool)] = pool
     try:
         yield
     finally:
-        _POOL.by_size = outer
+        _THREAD.pool = outer
 
 
 def empty(*shape: int) -> NDArray[np.float64]:
     """Return an array that starts on a cache line, so that no load straddles two."""
     size = math.prod(shape)
-    if _POOL.by_size is None or size < _SMALLEST:
+    if _THREAD.pool is None or size < _SMALLEST:
         return _aligned(size).reshape(shape)
     # Pages that are never written cost nothing, so sizes are rounded up to share more.
-    kept = _POOL.by_size.setdefault(1 << (size - 1).bit_length(), [])
+    kept = _THREAD.pool.setdefault(1 << (size - 1).bit_length(), [])
     free = next((buffer for buffer in kept if buffer.borrower() is None), None)
     memory = free.memory if free else _aligned(1 << (size - 1).bit_length()).data
     array = np.frombuffer(memory, count=size)

@@ -22,7 +22,9 @@ import llvmlite.binding
 import numba
 import numpy as np
 from numba import config, types
+from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 from numpy.typing import ArrayLike, NDArray
 
@@ -102,6 +104,15 @@ def compiled(function: Callable[..., object]) -> Dispatcher:
     return _compile(function, signature, None)
 
 
+class _Cache(FunctionCache):
+    """numba's cache, without its first step: importing all of the compiler, for 0.3 s."""
+
+    def load_overload(self, sig: object, target_context: object) -> object:
+        """Return the saved machine code, if there is any. It needs only numba's runtime."""
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
+
+
 def _compile(function: Callable[P, R], signature: object, folder: Path | None) -> Dispatcher:
     """Compile with our cache folder, and even if the user has set NUMBA_DISABLE_JIT.
 
@@ -114,7 +125,7 @@ def _compile(function: Callable[P, R], signature: object, folder: Path | None) -
     try:
         dispatcher = numba.njit(**_OPTIONS)(function)
         if folder is not None:
-            dispatcher.enable_caching()
+            dispatcher._cache = _Cache(function)
         dispatcher.compile(signature)
     finally:
         config.CACHE_DIR, config.DISABLE_JIT = users

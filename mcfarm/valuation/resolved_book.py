@@ -83,6 +83,11 @@ class ResolvedSet:
         """Whether `mcfarm.valuation.gaussian` values its plain trades. That holds no past flows."""
         return self.gaussian and np.array_equal(self.times, self.paid_after)
 
+    @cached_property
+    def plain_options(self) -> int:
+        """How many of its options that can value."""
+        return sum(map(is_plain, self.options.values()))
+
     def is_plain(self, trade: str) -> bool:
         """Tell whether that can value all of a trade."""
         parts = self.contracts[trade].parts

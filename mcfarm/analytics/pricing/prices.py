@@ -113,8 +113,10 @@ def with_discounted(book: ResolvedBook, estimates: Matrix) -> Matrix:
     contracts = book.contracts.values()
     prices = np.zeros((len(contracts), 2))
     prices[np.array([bool(each.simulated) for each in contracts], bool)] = estimates
-    flows = cash_flows.numbered([each.discounted_flows for each in contracts])
-    prices[:, 0] += np.bincount(*cash_flows.present_values(flows, book.curves), len(contracts))
+    parts = [each.discounted_flows for each in contracts]
+    values = cash_flows.present_values(cash_flows.joined(parts), book.curves)[1].reshape(2, -1)
+    ends = np.cumsum([len(part) for part in parts], dtype=int)
+    prices[:, 0] += [each.ravel().sum() for each in np.split(values, ends, axis=1)[:-1]]
     return prices
 
 

@@ -72,8 +72,9 @@ def spectra_of(deflated: Matrix) -> Matrix:
 
     They are mirrored, so that they have no jump as they repeat.
     """
-    mirrored = np.concatenate([deflated, deflated[:, -2:0:-1]], axis=1)
-    return np.fft.rfft(mirrored).real / WAVES
+    mirrored, waves = (buffers.empty(len(deflated), 2 * n) for n in (WAVES, WAVES + 1))
+    np.concatenate([deflated, deflated[:, -2:0:-1]], axis=1, out=mirrored)
+    return np.fft.rfft(mirrored, out=waves.view(complex)).real / WAVES
 
 
 @dataclass(frozen=True, eq=False)

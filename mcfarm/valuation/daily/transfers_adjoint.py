@@ -49,7 +49,7 @@ from mcfarm.valuation.daily.transfers import (
 _OF_MOVE, _LEAST, _MOST = 0.5, 0.02, 0.08
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer
 # A path's state: its two balances, how many calls the second counts for, and the second's minimum.
-# Last is 1 if it is settled whether a call for the whole balance is met. Such a call has no density.
+# Last is 1 if it is known whether a call for the whole balance is met, so that it has no density.
 _STATE = 5
 State = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
 
@@ -79,13 +79,21 @@ class Calls:
         """Add to on_rows[sum, row, path] what the sums owe to the uncalled margin."""
         minimum, shape = self.minimum, (len(weights), rows.shape[1])
         on_sigma = buffers.zeros(shape[0], len(minimum.move_weights), shape[1])
-        tables = minimum.runs, minimum.paid, minimum.wanted, minimum.terms
-        used: IntVector = np.count_nonzero(weights, axis=1)
-        counts: Matrix = self.uncalled[2]
-        found = self.states, counts, closeouts, weights, used
+        tables = (
+            rows,
+            self.walk,
+            self.local,
+            minimum.runs,
+            minimum.paid,
+            minimum.wanted,
+            minimum.terms,
+        )
+        used, carried = np.count_nonzero(weights, axis=1), np.zeros((2, *shape))
         calls = buffers.empty(int(minimum.runs["calls"].max(initial=0)) + 1, 3 * LANES)
-        scratch = np.zeros((2, *shape)), calls
-        _uncall(rows, self.walk, self.local, *tables, *found, *scratch, on_sigma, on_rows)
+        states, counts = self.states, self.uncalled[2]
+        _uncall(
+            *tables, states, counts, closeouts, weights, used, carried, calls, on_sigma, on_rows
+        )
         _unmeasure(rows, minimum.move_weights, on_sigma, on_rows)
 
 

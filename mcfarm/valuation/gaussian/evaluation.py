@@ -104,10 +104,26 @@ class Program:
             derivative: 0, 1 or 2.
         """
         program = self.holdings, self.slots, self.entries, self.ends, self.coefficients
-        splines = self.splines.lows, self.splines.steps, self.splines.coefficients[..., 0]
+        lows, steps, splines = (
+            self.splines.lows,
+            self.splines.steps,
+            self.splines.coefficients[..., 0],
+        )
         scratch = buffers.empty(int(self.slots.max(initial=_FIRST_SLOT)) + 1, out.shape[1])
-        paths = table, held, states, log_accounts
-        _add_values(*program, *splines, derivative, *paths, targets, scratch, out)
+        _add_values(
+            *program,
+            lows,
+            steps,
+            splines,
+            derivative,
+            table,
+            held,
+            states,
+            log_accounts,
+            targets,
+            scratch,
+            out,
+        )
 
 
 @kernel
