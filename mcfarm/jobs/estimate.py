@@ -11,12 +11,14 @@ from mcfarm.engine.request import Request, Scenario
 from mcfarm.jobs.job import Job
 from mcfarm.products import cash_flows
 from mcfarm.valuation.batch import BATCH
+from mcfarm.valuation.gaussian.portfolio import is_plain
 from mcfarm.valuation.resolved_book import ResolvedBook, ResolvedSet
 
 _PROCESS = 330e6  # Python, the libraries and the compiled kernels
 _TERM = 140  # a bond at a time, while it is being planned
-_SKETCH_ROW = 50_000  # a date's histograms, at each level of the merges
-_SPLINE = 10_400  # an option at a time
+_SKETCH_ROW = 20_000  # a date's histograms, at each level of the merges
+_SPLINE = 5_200  # an option at a time
+_SPECTRUM, _FLOW = 50_000, 2_000  # a plain option's date, and a cash flow, under Hull-White
 _PROFILE_ROW, _TRADE_ROW, _FLOW_ROW, _REPORT = 330, 110, 180, 250_000
 
 
@@ -86,6 +88,12 @@ def _plan_bytes(netting_set: ResolvedSet) -> float:
     paid = cash_flows.joined(
         [x.flows for each in netting_set.contracts.values() for x in each.parts]
     )
+    if netting_set.from_states:  # whose plain options share their splines, but for Bermudans
+        plain = list(filter(is_plain, netting_set.options.values()))
+        splines = len(times) * (bool(plain) + sum(x.bermudan for x in plain) / 2)
+        shared = _SPLINE * splines + _SPECTRUM * sum(len(x.times) for x in plain)
+        shared += _FLOW * len(paid) + 8 * BATCH * len(times)
+        return float(shared + (options - len(plain)) * len(times) * (_SPLINE + 48 * BATCH))
     # A bond for each distinct date ahead, and a coupon for each distinct fixing that is running.
     dates = np.unique(paid["payment"])
     terms = (len(dates) - np.searchsorted(dates, times)).sum() * (1 + 0.5 * bool(options))

@@ -8,16 +8,19 @@ its own derivatives, so they have standard errors as any mean does.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self, cast
 
 import numpy as np
 
 from mcfarm.analytics.pricing.prices import Prices
+from mcfarm.analytics.risk.factors import Bump, RiskFactor
 from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
 from mcfarm.engine.metric import Estimator, Portion, whole_set
 from mcfarm.farm import blocks
 from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector
 from mcfarm.market.currencies import BASE
+from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.products.binding import CurveSet
 from mcfarm.products.cash_flows import CashFlows
 from mcfarm.products.contract import Contract, Option, formulas_of
@@ -35,7 +38,7 @@ from mcfarm.valuation.gaussian.portfolio import Portfolio, is_plain
 from mcfarm.valuation.gaussian.replay import GROWTH, ONE
 from mcfarm.valuation.gaussian.tape import Moves, Tape, observed
 from mcfarm.valuation.gaussian.values import PortfolioValues
-from mcfarm.valuation.gaussian.vegas import Vegas, VolatilityMoves
+from mcfarm.valuation.gaussian.vegas import Vegas, VolatilityMoves, scalings
 from mcfarm.valuation.resolved_book import ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
@@ -49,6 +52,26 @@ class FactorMoves:
 
     shifts: Sequence[CurveSet | None]  # None for a volatility
     volatilities: Mapping[int, VolatilityMoves]  # by currency. It is empty if none moves.
+
+    @classmethod
+    def of(
+        cls,
+        model: HullWhite,
+        bumps: Mapping[RiskFactor, Bump],
+        shifts: Mapping[int, CurveSet],
+        horizon: float,
+    ) -> tuple[list[int], Self]:
+        """Return the numbers of the factors that adjoints serve, and what those factors do."""
+        scaled = {}
+        for n, (factor, bump) in enumerate(bumps.items(), start=1):
+            up, down = (cast(HullWhite, x.model) for x in (bump.up, bump.down))
+            if factor.kind == "vega" and (shares := scalings(model, up, down)) is not None:
+                scaled[n] = shares / bump.width
+        volatilities = {}
+        if scaled:
+            columns = [*[0 * next(iter(scaled.values()))] * len(shifts), *scaled.values()]
+            volatilities = VolatilityMoves.by_currency(model, np.stack(columns, axis=-1), horizon)
+        return [*shifts, *scaled], cls([*shifts.values(), *[None] * len(scaled)], volatilities)
 
     def of_flows(self, flows: CashFlows, formulas: Mapping[int, Formula]) -> Moves:
         """Return the moves of each cash flow's sum of money, and of its growth."""
@@ -290,9 +313,8 @@ def _delivered(portfolio: Portfolio) -> tuple[IntVector, Vector, Vector, IntVect
     """Return the decision, maturity, amount and thing of each bond that each date would deliver."""
     parts = []
     for held in portfolio.options:
-        bonds, dates = Underlying.of(portfolio, held), np.arange(len(held.decisions))[:, None]
-        later = (bonds.dates > dates) & held.option.SINGLE_EXERCISE
-        date, own = np.nonzero(later | (bonds.dates == dates))
+        bonds = Underlying.of(portfolio, held)
+        date, own = bonds.delivered(np.arange(len(held.decisions)), held.option.SINGLE_EXERCISE)
         columns = bonds.maturities[own], bonds.amounts[own], bonds.things[own]
         parts.append((held.decisions.start + date, *columns))
     decisions, maturities, amounts, things = map(np.concatenate, zip(*parts, strict=True))

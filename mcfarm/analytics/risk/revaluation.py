@@ -11,12 +11,12 @@ Arrays of means are [1 + factor, product or set, ..., group of paths]: the value
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal, cast
+from typing import Literal
 
 import numpy as np
 
 from mcfarm.analytics.pricing.prices import Prices
-from mcfarm.analytics.risk import adjoint, pathwise
+from mcfarm.analytics.risk import adjoint, dependencies, pathwise
 from mcfarm.analytics.risk.adjoint import FactorMoves, PriceAdjoint, XvaAdjoint
 from mcfarm.analytics.risk.factors import Bump, RiskFactor
 from mcfarm.analytics.risk.market_state import FUNDING, OWN, MarketState, credit_name
@@ -24,7 +24,6 @@ from mcfarm.analytics.risk.pathwise import PathwiseDeltas
 from mcfarm.analytics.xva.adjustments import Xva
 from mcfarm.analytics.xva.pfe import ROWS_A_DATE
 from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
-from mcfarm.core.values import belongs
 from mcfarm.engine.metric import Estimator, Portion, whole_set
 from mcfarm.engine.reductions import GROUP_MEANS
 from mcfarm.engine.request import Estimates, Request, Scenario
@@ -32,15 +31,11 @@ from mcfarm.farm.statistics import GroupMeans
 from mcfarm.kernels.jit import Cube, Matrix, Vector
 from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.products import cash_flows
-from mcfarm.products.binding import CurveSet
 from mcfarm.products.cash_flows import CashFlows
-from mcfarm.products.contract import Contract, PaysCash, formulas_of
+from mcfarm.products.contract import formulas_of
 from mcfarm.simulation.planner import PathPlanner
 from mcfarm.valuation.batch import Batch, OnPaths
-from mcfarm.valuation.gaussian import vegas
-from mcfarm.valuation.gaussian.vegas import VolatilityMoves
-from mcfarm.valuation.resolved_book import DailySet, ResolvedBook, ResolvedSet
-from mcfarm.valuation.user_payoff import UserPayoff
+from mcfarm.valuation.resolved_book import ResolvedBook, ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
 Method = Literal["adjoint", "bump"]
@@ -81,7 +76,7 @@ class Revaluation:
         shifts = {
             n: bump.up.shift_from(state)
             for n, (factor, bump) in enumerate(bumps.items(), start=1)
-            if bump.shift and not _moves_paths(factor, bump)
+            if bump.shift and not dependencies.moves_paths(factor, bump)
         }
         self._shifted, self._differentiated = list(shifts), list[int]()
         self._deltas = PathwiseDeltas(self._xva.weights, list(shifts.values()))
@@ -90,7 +85,7 @@ class Revaluation:
         self._adjoint_sets, self._adjoint_trades = list[ResolvedSet](), list[str]()
         moves = FactorMoves([], {})
         if method == "adjoint" and isinstance(state.model, HullWhite):
-            self._differentiated, moves = _factor_moves(state.model, bumps, shifts, book.dates[-1])
+            self._differentiated, moves = FactorMoves.of(state.model, bumps, shifts, book.dates[-1])
         if self._differentiated:
             self._adjoint_sets = list(filter(adjoint.covers, self._exposed))
             self._adjoint_trades = [
@@ -106,7 +101,9 @@ class Revaluation:
             name for x in self._other_sets if not pathwise.applies_to(x) for name in x.contracts
         ]
         self._bumped = {name: contracts[name] for name in (*self._other_trades, *bumped)}
-        self._flows = cash_flows.numbered([_curve_dependencies(x) for x in self._bumped.values()])
+        self._flows = cash_flows.numbered(
+            [dependencies.curve_reads(x) for x in self._bumped.values()]
+        )
         self._formulas = formulas_of(self._book.contracts.values())
         self._touched = [self._touched_by(n, *x) for n, x in enumerate(bumps.items(), start=1)]
 
@@ -244,20 +241,20 @@ class Revaluation:
         self, number: int, factor: RiskFactor, bump: Bump
     ) -> dict[Estimator, list[ResolvedSet]]:
         """Return the netting sets whose XVAs, and the trades whose prices, have to run again."""
-        shift, everything = bump.shift, _moves_paths(factor, bump)
+        shift, everything = bump.shift, dependencies.moves_paths(factor, bump)
         if not (everything or shift or bump.moves_model):
             return {}
         sets, trades = self._other_sets, self._other_trades
         if everything and number not in self._differentiated:
             sets, trades = self._exposed, set(self._simulated)
-        if everything and (currency := _only_currency(factor, self._state)):
+        if everything and (currency := dependencies.only_currency(factor, self._state)):
             sets = [
                 x
                 for x in sets
-                if x.currency == currency or _pays_in(x.contracts.values(), currency)
+                if x.currency == currency or dependencies.pays_in(x.contracts.values(), currency)
             ]
             contracts = self._book.contracts
-            trades = {x for x in trades if _pays_in([contracts[x]], currency)}
+            trades = {x for x in trades if dependencies.pays_in([contracts[x]], currency)}
         if not everything:
             flows = self._flows
             moved = (shift.log_payment(flows) != 0) | (shift.log_growth(flows, self._formulas) != 0)
@@ -265,10 +262,12 @@ class Revaluation:
             names = {
                 name
                 for n, (name, each) in enumerate(self._bumped.items())
-                if n in numbers or (bump.moves_model and _is_function(each))
+                if n in numbers or (bump.moves_model and dependencies.is_function(each))
             }
             sets, trades = [x for x in sets if not pathwise.applies_to(x)], trades & names
-            sets = [x for x in sets if names & x.contracts.keys() or _moves_margin(shift, x)]
+            sets = [
+                x for x in sets if names & x.contracts.keys() or dependencies.moves_margin(shift, x)
+            ]
         return {self._xva: sets} | ({self._prices: self._with_only(trades)} if self._prices else {})
 
     def _with_only(self, trades: Collection[str]) -> list[ResolvedSet]:
@@ -276,68 +275,3 @@ class Revaluation:
         return [
             x.only(own) for x in self._book.sets if (own := [n for n in x.contracts if n in wanted])
         ]
-
-
-def _factor_moves(
-    model: HullWhite,
-    bumps: Mapping[RiskFactor, Bump],
-    shifts: Mapping[int, CurveSet],
-    horizon: float,
-) -> tuple[list[int], FactorMoves]:
-    """Return the numbers of the factors that adjoints serve, and what those factors do."""
-    scaled = {}
-    for n, (factor, bump) in enumerate(bumps.items(), start=1):
-        up, down = (cast(HullWhite, x.model) for x in (bump.up, bump.down))
-        if factor.kind == "vega" and (shares := vegas.scalings(model, up, down)) is not None:
-            scaled[n] = shares / bump.width
-    volatilities = {}
-    if scaled:
-        columns = [*[0 * next(iter(scaled.values()))] * len(shifts), *scaled.values()]
-        volatilities = VolatilityMoves.by_currency(model, np.stack(columns, axis=-1), horizon)
-    return [*shifts, *scaled], FactorMoves([*shifts.values(), *[None] * len(scaled)], volatilities)
-
-
-def _only_currency(factor: RiskFactor, state: MarketState) -> int | None:
-    """Return the foreign currency whose parameter a factor is. It moves no other's values."""
-    foreign = state.model.curves.foreign
-    return next(
-        (x.number for x in foreign if belongs(factor.bucket, f"currencies.{x.currency}")), None
-    )
-
-
-def _pays_in(contracts: Iterable[Contract], currency: int) -> bool:
-    """Tell whether any of some contracts can depend on a currency."""
-    return any(
-        isinstance(part, UserPayoff)
-        or any(
-            (cash_flows.currencies(part.flows, x) == currency).any()
-            for x in ("currency", "fx_currency")
-        )
-        for contract in contracts
-        for part in contract.parts
-    )
-
-
-def _moves_paths(factor: RiskFactor, bump: Bump) -> bool:
-    curves_only = factor.kind != "vega" and bump.up.model.STATE_IGNORES_CURVES
-    return bump.moves_model and not curves_only
-
-
-def _moves_margin(shift: CurveSet, netting_set: ResolvedSet) -> bool:
-    """Thresholds apply to undiscounted values, which depend on the curve at the set's own times."""
-    times = netting_set.times[netting_set.times <= netting_set.maturity + 1]
-    undiscounted = netting_set.csa or isinstance(netting_set, DailySet)
-    return bool(undiscounted and shift.log_prices(netting_set.currency, times).any())
-
-
-def _is_function(contract: Contract) -> bool:
-    return any(isinstance(part, UserPayoff) for part in contract.parts)
-
-
-def _curve_dependencies(contract: Contract) -> CashFlows:
-    """Return cash flows that read the curves wherever the contract does."""
-    cash = []
-    for part in (x for x in contract.parts if isinstance(x, PaysCash)):
-        cash.append(cash_flows.fixed(0, part.payments, 1))
-        cash[-1]["currency"] = part.flows["currency"][0]
-    return cash_flows.joined([*(part.flows for part in contract.parts), *cash])

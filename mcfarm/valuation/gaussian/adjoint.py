@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, table
-from mcfarm.products.cash_flows import FIXED, OVERNIGHT, TERM
+from mcfarm.products.cash_flows import FIXED, OVERNIGHT, TERM, CashFlows
 from mcfarm.valuation.gaussian import hermite
 from mcfarm.valuation.gaussian.decisions import Decisions
 from mcfarm.valuation.gaussian.evaluation import NO_ROW
@@ -23,9 +23,11 @@ from mcfarm.valuation.gaussian.replay import ACCOUNT, GROWTH, ONE, TERMS, TIME, 
 from mcfarm.valuation.gaussian.tape import Moves, Tape, observed
 from mcfarm.valuation.gaussian.values import Layout
 from mcfarm.valuation.gaussian.vegas import Vegas
-from mcfarm.valuation.table import Table
+from mcfarm.valuation.table import Table, distinct
 
-_FOR_DERIVATIVES, _FOR_SHARES = 1e-8, 1e-14  # the errors of a bond in its series
+# The error of a bond in its series, and the terms of an option's. A value has only a kink where its
+# derivative jumps, so it needs fewer.
+_FOR_DERIVATIVES, _FOR_SHARES = (1e-8, TERMS), (1e-14, TERMS // 2)
 _SPAN = 1e6  # of the positions that one portfolio takes on a tape
 
 # For some items, and how many times each has seen: their coefficients, and how many of each count.
@@ -56,20 +58,14 @@ class PortfolioAdjoint:
 
         The moves are either `derivatives`, or shares that must add up to rounding.
         """
-        tolerance, self._derivatives = _FOR_DERIVATIVES if derivatives else _FOR_SHARES, derivatives
         self._tape, self._portfolio, self._table, self._moves = tape, portfolio, own, moves
-        self._vegas, self._tolerance, self._frame = (
-            vegas,
-            tolerance,
-            Frame(portfolio, portfolio.times),
-        )
-        self.decisions, self.waiting = (
-            Decisions.of(portfolio, own, portfolio.horizon),
-            dict[int, Matrix](),
-        )
+        self._vegas, self._frame = vegas, Frame(portfolio, portfolio.times)
+        self._tolerance, self._terms = _FOR_DERIVATIVES if derivatives else _FOR_SHARES
+        self.decisions = Decisions.of(portfolio, own, portfolio.horizon)
+        self.waiting: dict[int, Matrix] = {}
         self.weights, self.position = tape.rows(layout.rows), (1 + number) * _SPAN
         self._held, self._held_rows = tape.factors(len(portfolio.dates))
-        self.alive, self._alive_rows = tape.factors(len(portfolio.dates))
+        self._alive, self._alive_rows = tape.factors(len(portfolio.dates))
         row, source, fx = layout.targets.T
         events = tape.events(self.position - 1, row=tape.seeds[row])
         tape.add(events, self.weights[source], 1.0, np.where(fx == NO_ROW, ONE, observed(fx)))
@@ -126,8 +122,28 @@ class PortfolioAdjoint:
 
     def _unfixed(self) -> None:
         stage, maturities, amounts, grows = self._portfolio.bonds
-        events = self._bonds(stage, maturities)
-        self._tape.add_moves(events, self._moves, 2 * stage.flows + grows, amounts)
+        things = 2 * stage.flows + grows
+        bonds, outputs, sizes = self._moves.entries(things)
+        keys, groups = distinct(np.array([*(column[bonds] for column in stage[1:]), outputs]))
+        if keys.shape[1] >= len(things):
+            self._tape.add_moves(self._bonds(stage, maturities), self._moves, things, amounts)
+            return
+
+        # Where bonds are many, those with the same span and output are netted into one series.
+        def series(items: IntVector, seen: IntVector) -> tuple[Matrix, IntVector]:
+            own = np.isin(groups, items)
+            places, weights = np.searchsorted(items, groups[own]), (sizes * amounts[bonds])[own]
+            terms, counts = self._frame.bonds(
+                seen[places] - 1, maturities[bonds[own]], self._tolerance
+            )
+            longest = np.zeros(len(items), np.int64)
+            np.maximum.at(longest, places, counts)
+            sums = [np.bincount(places, column * weights, len(items)) for column in terms.T]
+            return np.column_stack(sums), longest
+
+        decisions, first, end, targets = keys.astype(np.int64)
+        events = self._over(first, end, series, held=self._held[decisions])
+        self._tape.add(events, self._tape.outputs[targets])
 
     def _fixed(self) -> None:
         portfolio, tape = self._portfolio, self._tape
@@ -135,10 +151,8 @@ class PortfolioAdjoint:
         flows = portfolio.flows[stage.flows]
         paid = np.where(paydays == NO_PAYDAY, ZERO, self.weights[len(portfolio.times) + paydays])
         growths = self._growths(flows, flows["rate_end"])
-        events, floating = (
-            self._bonds(stage, flows["payment"], row=paid, **growths),
-            flows["kind"] != FIXED,
-        )
+        events = self._bonds(stage, flows["payment"], row=paid, **growths)
+        floating = flows["kind"] != FIXED
         certain = flows["amount"] * np.where(floating, -flows["strike"], 1.0)
         tape.add_moves(events, self._moves, 2 * stage.flows, certain)
         self._grown(events[floating], stage.flows[floating], flows["amount"][floating], True)
@@ -152,7 +166,7 @@ class PortfolioAdjoint:
         events = self._over(stage.first, stage.end, account, lowest=ACCOUNT, held=held, **growths)
         self._grown(events, stage.flows, flows["amount"] * flows["lag_discount"], False)
 
-    def _growths(self, flows: np.ndarray, ends: Vector) -> dict[str, ArrayLike]:
+    def _growths(self, flows: CashFlows, ends: Vector) -> dict[str, ArrayLike]:
         dates = flows["fixing"], flows["rate_start"], ends
         growths = Growths.of(self._portfolio, self._table, flows["kind"], *dates)
         states = np.where(growths.rows == NO_ROW, ONE, observed(growths.rows))
@@ -175,22 +189,17 @@ class PortfolioAdjoint:
             observe(events[own], times[own], y=sign * amounts[own], factors=GROWTH)
 
     def _options(self) -> None:
-        # Values have kinks where their derivatives jump, so their series need fewer terms.
-        terms = TERMS if self._derivatives else TERMS // 2
         portfolio, tape, undecided = self._portfolio, self._tape, self._portfolio.undecided
-        dates, outputs = Frame(portfolio, portfolio.dates), len(tape.outputs)
-        variances = np.zeros((len(portfolio.dates), outputs if self._vegas else 0))
-        variances = self._vegas.moves.variances(portfolio.dates) if self._vegas else variances
+        dates, variances = Frame(portfolio, portfolio.dates), np.zeros((len(undecided), 0))
+        if self._vegas:
+            variances = self._vegas.moves.variances(portfolio.dates)
         # For each series: its decision, its output or -1 for a kink, and whether it follows a date.
         labels, found = [np.zeros((3, 0), np.int64)], [np.zeros((0, TERMS))]
         for held in portfolio.options:
             first, own = held.decisions.start, variances[held.decisions]
-            each = hermite.tangents(
-                dates, held, self._moves, own if self._vegas else np.zeros((len(own), outputs))
-            )
-            labels.append(
-                np.array([first + each.dates, each.outputs, each.dates * held.option.bermudan])
-            )
+            each = hermite.tangents(dates, held, self._moves, len(tape.outputs), own)
+            follows = each.dates * held.option.bermudan
+            labels.append(np.array([first + each.dates, each.outputs, follows]))
             found.append(each.coefficients)
             if held.option.bermudan:
                 self.waiting[first] = each.waiting
@@ -204,9 +213,9 @@ class PortfolioAdjoint:
             logs = np.minimum(logs, 0.0)
             counts = np.log(self._tolerance) / np.minimum(logs, -1e-9) + 1
             scaled = coefficients[items] * np.exp(logs[:, None] * np.arange(TERMS))
-            return scaled, np.minimum(counts, terms).astype(np.int64)
+            return scaled, np.minimum(counts, self._terms).astype(np.int64)
 
-        first, alive = np.where(follows, [undecided[decisions - 1], self.alive[decisions - 1]], 0)
+        first, alive = np.where(follows, [undecided[decisions - 1], self._alive[decisions - 1]], 0)
         events = self._over(first, undecided[decisions], series, held=alive)
         tape.add(events[targets >= 0], tape.outputs[targets[targets >= 0]])
         tape.add_moves(events[targets < 0], Moves.of(variances), decisions[targets < 0])

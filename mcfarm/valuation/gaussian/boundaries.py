@@ -15,7 +15,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcfarm.kernels.jit import Matrix, OutMatrix, Vector
+from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector
 from mcfarm.sampling.importance import GOLDEN_RATIO
 from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.gaussian.adjoint import PortfolioAdjoint
@@ -62,14 +62,13 @@ class ExerciseBoundaries:
             self._record(held, events[own], self.numbers[own] - first, waiting)
 
     def _record(
-        self, held: HeldOption, events: np.ndarray, own: np.ndarray, waiting: Matrix | None
+        self, held: HeldOption, events: IntVector, own: IntVector, waiting: Matrix | None
     ) -> None:
         """Record the change in d = u - u*: that of u, plus that of the gain over its slope."""
         portfolio, (_, dates, x, slopes) = self._portfolio, held.rollback.regions
         dates, x, slopes = dates[own], x[own], slopes[own] * held.option.quantity
         bonds, times = Underlying.of(portfolio, held), held.option.times[dates]
-        later = (bonds.dates > dates[:, None]) & held.option.SINGLE_EXERCISE
-        line, bond = np.nonzero(later | (bonds.dates == dates[:, None]))
+        line, bond = bonds.delivered(dates, held.option.SINGLE_EXERCISE)
         levels, on_x = portfolio.process.log_bonds(
             portfolio.curve, times[line], bonds.maturities[bond]
         )

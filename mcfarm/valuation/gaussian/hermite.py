@@ -109,6 +109,12 @@ class Underlying:
             decisions[used] - held.decisions.start, maturities[used], amounts[used], things[used]
         )
 
+    def delivered(self, dates: IntVector, single_exercise: bool) -> tuple[IntVector, IntVector]:
+        """Return pairs of a position among some dates, and a bond that exercising then brings."""
+        later = (self.dates > dates[:, None]) & single_exercise
+        position, bond = np.nonzero(later | (self.dates == dates[:, None]))
+        return position, bond
+
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
@@ -121,10 +127,12 @@ class Tangents:
     waiting: Matrix  # [boundary, output]: a Bermudan's continuation value's, undeflated
 
 
-def tangents(frame: Frame, held: HeldOption, moves: Moves, variances: Matrix) -> Tangents:
-    """Differentiate an option. The frame is at the portfolio's decisions.
+def tangents(
+    frame: Frame, held: HeldOption, moves: Moves, count: int, variances: Matrix
+) -> Tangents:
+    """Differentiate an option to so many outputs. The frame is at the portfolio's decisions.
 
-    variances[date, output] are the changes of Var x on the option's dates.
+    variances[date, output] are the changes of Var x on the option's dates, if there are vegas.
     """
     portfolio, own, regions = frame.portfolio, np.array(held.decisions), held.rollback.regions
     bonds, at = Underlying.of(portfolio, held), own[regions.dates]
@@ -145,31 +153,26 @@ def tangents(frame: Frame, held: HeldOption, moves: Moves, variances: Matrix) ->
 
     if not held.option.bermudan:
         series = (deflated(bonds.dates, bonds.maturities) * exercised[bonds.dates]) @ _PROJECTION.T
-        keys, pair = np.unique(
-            bonds.dates[which] * variances.shape[1] + outputs, return_inverse=True
-        )
+        keys, pair = np.unique(bonds.dates[which] * count + outputs, return_inverse=True)
         coefficients = np.zeros((len(keys), TERMS))
         np.add.at(coefficients, pair, shares[:, None] * series[which])
-        dates, outputs = np.divmod(keys, variances.shape[1])
+        dates, outputs = np.divmod(keys, count)
         return Tangents(dates, outputs, coefficients, kinks @ _PROJECTION.T, np.zeros((0, 0)))
 
     used = np.union1d(outputs, np.flatnonzero(variances.any(axis=0)))
+    changes = variances[:, used] if variances.size else np.zeros((len(own), len(used)))
     weights = np.zeros((len(bonds.dates), len(used)))
     weights[which, np.searchsorted(used, outputs)] = shares
     found: Cube = np.empty((len(own), len(used), TERMS))
-    value, waiting = np.zeros((len(_GRID), len(used))), np.zeros((len(roots), variances.shape[1]))
+    value, waiting = np.zeros((len(_GRID), len(used))), np.zeros((len(roots), count))
     for k in reversed(range(len(own))):
         if k < len(own) - 1:
-            value = (
-                _transition(np.exp(frame.log_spreads[own[k]] - frame.log_spreads[own[k + 1]]))
-                @ value
-            )
+            correlation = np.exp(frame.log_spreads[own[k]] - frame.log_spreads[own[k + 1]])
+            value = _transition(correlation) @ value
         waiting[np.ix_(of_date[k], used)] = (hats * numeraires[:, None])[of_date[k]] @ value
         later = bonds.dates >= k
         delivered = deflated(np.full(later.sum(), k), bonds.maturities[later]).T @ weights[later]
-        value += exercised[k, :, None] * (delivered - value) + np.outer(
-            kinks[k], variances[k, used]
-        )
+        value += exercised[k, :, None] * (delivered - value) + np.outer(kinks[k], changes[k])
         found[k] = (_PROJECTION @ value).T
     dates, column = np.nonzero(found.any(axis=2))
     return Tangents(dates, used[column], found[dates, column], np.zeros((0, TERMS)), waiting)
