@@ -115,6 +115,17 @@ def test_what_jumps_is_not_frozen(case, integration):
             assert miss <= 0.01 * abs(slopes[name]) + 3 * noise, (factor, name, miss / slopes[name])
 
 
+def test_an_exposure_on_the_day_of_exercise_has_the_swaptions_own_vega():
+    model = mc.HullWhite(mc.Curve.flat(0.03), mean_reversion=0.03, volatility=0.01)
+    simulation = mc.Simulation(model, [3], paths=2**16, sampler="sobol")
+    book, options = one_set({"x": JUMPS["european"][0]}), {"integration": "grid", "kinds": "vega"}
+    with pytest.warns(UserWarning, match="after the grid ends"):
+        risk = mc.sensitivities(simulation, book, own_credit=CREDIT, **options).squeeze()
+    loss = 0.6 * (1 - np.exp(-0.02 * 3))
+    np.testing.assert_allclose(risk.cva_risk, loss * risk.price_risk, rtol=0.005)
+    assert (abs(risk.dva_risk) < 0.005 * abs(risk.cva_risk)).all()
+
+
 def test_several_currencies_have_the_risk_of_bumps():
     linear = {k: currencies.LINEAR[k] for k in ("forward", "fx swap", "basis", "yen swap")}
     cap = mc.trades.Cap(**currencies.SEASONED, notional=5e6, index="TERM-SOFR-3M", strike=0.035)

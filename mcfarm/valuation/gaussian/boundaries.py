@@ -6,9 +6,10 @@ distance above the boundary in x, the missing term is
 
     E[density of d at 0 x (the sum with d > 0 - the sum with d < 0) x the change in d].
 
-The density is replaced by Epanechnikov's kernel. Each path draws one of the boundaries that it is
-near, by those weights, and is valued again with that decision reversed. So the cost is one more
-valuation, however many options there are.
+The density is replaced by a kernel in s = |d| / h, which is 3 (1 - s) (1 - 2 s) / h up to s = 1. Its
+mean of s is 0, since the difference has a kink at d = 0 on the days just after an exercise. Each
+path draws one of the boundaries that it is near, by the sizes of those weights, and is valued again
+with that decision reversed. So the cost is one more valuation, however many options there are.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ from mcfarm.valuation.gaussian.portfolio import ALWAYS, HeldOption, Portfolio
 from mcfarm.valuation.gaussian.tape import Moves, Tape
 from mcfarm.valuation.gaussian.vegas import Vegas
 
-_BANDWIDTH = 0.15  # in standard deviations of x
+_BANDWIDTH = 0.25  # h, in standard deviations of x
 _CERTAIN = 1e-9  # a smaller deviation of x leaves no density to estimate
 
 
@@ -93,7 +94,8 @@ class ExerciseBoundaries:
         lines, rows = self._lines, batch.padded
         above = lines["level"][:, None] + lines["slope"][:, None] * rows[lines["row"]]
         above += lines["other_slope"][:, None] * rows[lines["other_row"]]
-        weights = np.maximum(1 - np.square(above / self._widths), 0.0) * (0.75 / self._widths)
+        s = np.minimum(np.abs(above) / self._widths, 1.0)
+        weights = (1 - s) * (1 - 2 * s) * (3 / self._widths)
         weights[self._earlier != ALWAYS] *= 1 - held[self._earlier[self._earlier != ALWAYS]]
         return above, weights
 
@@ -109,7 +111,7 @@ def draw(
     """
     found = (each.distances(batch, own) for each, own in zip(every, held, strict=True))
     above, weights = map(np.concatenate, zip(*found, strict=True))
-    totals, paths = np.cumsum(weights, axis=0), np.arange(weights.shape[1])
+    totals, paths = np.cumsum(np.abs(weights), axis=0), np.arange(weights.shape[1])
     uniforms = (batch.paths.start + paths) % 2**32 * GOLDEN_RATIO % 1
     chosen = np.minimum((totals <= uniforms * totals[-1]).sum(axis=0), len(totals) - 1)
     reversals, first = [], 0
@@ -119,4 +121,5 @@ def draw(
         reversals.append(np.full(len(paths), -1.0))
         reversals[-1][own] = each.numbers[chosen[own] - first]
         first += len(each.numbers)
-    return reversals, np.where(above[chosen, paths] > 0, totals[-1], -totals[-1])
+    sides = np.where(above[chosen, paths] > 0, 1.0, -1.0)
+    return reversals, sides * np.sign(weights[chosen, paths]) * totals[-1]
