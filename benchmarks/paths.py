@@ -39,7 +39,7 @@ def lmm():
     model, times, cap = jobs.LMM, jobs.LMM_TIMES, jobs.LMM_CAP
     baseline = partial(baselines.lmm_cap, model.initial_forwards, model.loadings(times), 0.25, 0.03)
     simulation = mc.Simulation(model, times, paths=2**17)
-    rate, answer = beside_numpy("LMM cap", simulation, cap, baseline, 7)
+    rate, answer = beside_numpy("LMM cap", simulation, cap, baseline, 8)
     given = json.dumps([model.initial_forwards.tolist(), model.loadings(times)[0].T.tolist()])
     with cores(1):
         said = output(PEERS, Path(__file__).with_name("financepy_cap.py"), input=given.encode())

@@ -6,10 +6,10 @@ distance above the boundary in x, the missing term is
 
     E[density of d at 0 x (the sum with d > 0 - the sum with d < 0) x the change in d].
 
-The density is replaced by a kernel in s = |d| / h, which is 3 (1 - s) (1 - 2 s) / h up to s = 1. Its
-mean of s is 0, since the difference has a kink at d = 0 on the days just after an exercise. Each
-path draws one of the boundaries that it is near, by the sizes of those weights, and is valued again
-with that decision reversed. So the cost is one more valuation, however many options there are.
+The density is replaced by the kernel 3 (1 - s) (1 - 2 s) / h, in s = |d| / h up to 1. Its mean of s
+is 0, since the difference has a kink at d = 0 on the days just after an exercise. Each path draws
+one of the boundaries that it is near, by the sizes of those weights, and is valued again with that
+decision reversed. So the cost is one more valuation, however many options there are.
 """
 
 from collections.abc import Sequence
