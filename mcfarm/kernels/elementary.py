@@ -17,7 +17,7 @@ from mcfarm.kernels.lanes import Lanes, every, fma, polynomial, reinterpret, whe
 # log 2 as a 29-bit head, whose multiples by an exponent are exact, and the rest.
 _LOG2_HEAD = float.fromhex("0x1.62e42fep-1")
 _LOG2_REST = 1.8206359985041462e-09
-_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
+ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
 # mpmath.chebyfit of (exp(x) - 1 - x) / x^2 on [-0.3466, 0.3466]. It leaves exp within 2e-17.
 _EXP_FIT = (
     0.5000000000000001,
@@ -60,8 +60,8 @@ def exp(x: Lanes) -> Lanes:
     ordinary = every(x * x < 700.0**2)
     if not ordinary:
         x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
-    rounded = fma(x, 1 / math.log(2.0), _ROUNDER)
-    k = rounded - _ROUNDER
+    rounded = fma(x, 1 / math.log(2.0), ROUNDER)
+    k = rounded - ROUNDER
     series = _exp_reduced(fma(k, -_LOG2_REST, fma(k, -_LOG2_HEAD, x)))
     if ordinary:
         return reinterpret(reinterpret(series) + (reinterpret(rounded) << 52))

@@ -15,11 +15,11 @@ from typing import Self
 import numpy as np
 
 from mcfarm.kernels import buffers
+from mcfarm.kernels.elementary import ROUNDER
 from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutMatrix, Vector, inline, kernel
 from mcfarm.kernels.lanes import LANES, Lanes, fma, gather, load, reinterpret, store, where
 
 _FITTED_INTERVALS = 16
-_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
 _FITTED_RANGE = (0.001, 0.999)  # quantiles of u
 
 Basis = tuple[float, float, float, float]
@@ -118,9 +118,9 @@ def on_lanes(coefficients: Matrix, row: int, position: Lanes, derivative: int) -
     """Evaluate one row of f, or its first or second derivative, at so many steps from its low."""
     last = coefficients.shape[1] - 3 - 1e-9
     inside = where(position > 0.0, where(position < last, position, last), 0.0)
-    rounded = (inside - 0.5) + _ROUNDER
+    rounded = (inside - 0.5) + ROUNDER
     c0, c1, c2, c3 = gather(coefficients, row, reinterpret(rounded) & 0xFFFFFFFF)
-    s = inside - (rounded - _ROUNDER)
+    s = inside - (rounded - ROUNDER)
     bend, first = (c0 - c1) + (c2 - c1), 0.5 * (c2 - c0)
     third = (c3 - c2) + (c1 - c2) - bend
     if derivative == 2:

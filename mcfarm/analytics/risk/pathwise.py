@@ -17,7 +17,7 @@ import numpy as np
 
 from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
 from mcfarm.engine.metric import Estimator, Portion, whole_set
-from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, kernel
+from mcfarm.kernels.jit import Matrix, OutMatrix, kernel
 from mcfarm.products.binding import CurveSet
 from mcfarm.products.cash_flows import CashFlows
 from mcfarm.products.contract import BoundContract, LinearFlows, formulas_of
@@ -87,9 +87,7 @@ class PathwiseDeltas(Estimator):
             out = np.zeros((len(tangents), len(ADJUSTMENTS), len(batch.paths)))
             for own, (tangent, (at_times, at_deflators)) in zip(out, tangents, strict=True):
                 if linear:
-                    _add_changes(
-                        values, deflators, weights, np.arange(len(values)), tangent(batch), own
-                    )
+                    _add_changes(values, deflators, weights, tangent(batch), own)
                     continue
                 change = tangent(batch)
                 for sign in (1, -1):
@@ -107,15 +105,14 @@ def _add_changes(
     values: Matrix,
     deflators: Matrix,
     weights: Matrix,
-    dates: IntVector,
     changes: Matrix,
     out: OutMatrix,
 ) -> None:
     """Add the pathwise derivatives: a change counts towards EPE or ENE by the value's sign."""
-    for row, date in enumerate(dates):
+    for date in range(len(changes)):
         for adjustment in range(len(out)):
             sign = 1.0 - 2 * (adjustment % 2)
             weight = sign * weights[adjustment, date]
             for path in range(out.shape[1]):
-                change = weight * deflators[date, path] * changes[row, path]
+                change = weight * deflators[date, path] * changes[date, path]
                 out[adjustment, path] += change if sign * values[date, path] > 0 else 0.0

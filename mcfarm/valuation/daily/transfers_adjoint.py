@@ -20,6 +20,7 @@ from typing import Self
 import numpy as np
 
 from mcfarm.kernels import buffers
+from mcfarm.kernels.elementary import ROUNDER
 from mcfarm.kernels.jit import (
     Cube,
     IntMatrix,
@@ -42,12 +43,12 @@ from mcfarm.valuation.daily.transfers import (
     course,
     distance,
     moves,
+    next_day,
     required,
 )
 
 # The minimum is raised by this share of a day's move, but within these shares of itself.
 _OF_MOVE, _LEAST, _MOST = 0.5, 0.02, 0.08
-_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer
 # A path's state: its two balances, how many calls the second counts for, and the second's minimum.
 # Last is 1 if it is known whether a call for the whole balance is met, so that it has no density.
 _STATE = 5
@@ -109,7 +110,7 @@ def _called(
     after, second = where(missed, held, margin), where(waits, second, margin)
     count = where(second == after, barely, count + barely)
     digits = size * (4099.0**2 / minimum)  # of which those after the point are as good as random
-    starts = where((digits - ((digits + _ROUNDER) - _ROUNDER) + 0.5) * count < 1.0, barely, 0.0)
+    starts = where((digits - ((digits + ROUNDER) - ROUNDER) + 0.5) * count < 1.0, barely, 0.0)
     second = where(starts > 0.0, held, second)
     limit = where(starts > 0.0, raised, where(waits, limit, minimum))
     settled = where(whole, one, where(missed, settled, where(held == 0.0, one, 0.0)))
@@ -117,8 +118,9 @@ def _called(
 
 
 @inline
-def _rise(sigma: Lanes, minimum: float) -> Lanes:
-    """A grid has no daily moves, and takes the most."""
+def _rise(ahead: tuple[Lanes, ...], minimum: float) -> Lanes:
+    """Take the sigma of a `course`. A grid has no daily moves, and gets the most."""
+    _, _, _, _, sigma, _ = ahead
     rise, least, most = _OF_MOVE * sigma, _LEAST * minimum, _MOST * minimum
     return where(rise > 0.0, where(rise < least, least, where(rise < most, rise, most)), most)
 
@@ -151,13 +153,13 @@ def _call_twice(
     for number, run in enumerate(runs):
         step, branch = run.day % CYCLE, np.int64(run.branch)
         for path in range(0, rows.shape[1], LANES):
-            middle, decay, trend, slope, sigma, half_k = course(rows, walk, local, run, path)
+            ahead = course(rows, walk, local, run, path)
             state = before = _state(states, number, path)
-            raised = _rise(sigma, minimum) + minimum
+            raised = _rise(ahead, minimum) + minimum
             for n in range(1, run.calls + 1):
-                trend, middle, day = trend + slope, middle - decay, np.uint64(run.day + n)
-                u = fma(sigma, load(walk, step + n, path), trend)
-                value = fma(fma(half_k, u, 1.0), u, middle) - load(rows, paid[day], path)
+                ahead, gains = next_day(ahead, load(walk, step + n, path))
+                day = np.uint64(run.day + n)
+                value = gains - load(rows, paid[day], path)
                 margin = required(value, lowest, highest)
                 state, _, _ = _called(state, margin, minimum, raised)
                 interval = wanted[np.uint64(branch), day]
@@ -193,13 +195,13 @@ def _uncall(
         run = runs[number]
         step, branch = run.day % CYCLE, np.int64(run.branch)
         for path in range(0, rows.shape[1], LANES):
-            middle, decay, trend, slope, sigma, half_k = course(rows, walk, local, run, path)
-            state, rise = _state(states, number, path), _rise(sigma, minimum)
+            ahead = course(rows, walk, local, run, path)
+            state, rise = _state(states, number, path), _rise(ahead, minimum)
             raised, density = rise + minimum, 1.0 / rise
             for n in range(1, run.calls + 1):
-                trend, middle, day = trend + slope, middle - decay, np.uint64(run.day + n)
-                u = fma(sigma, load(walk, step + n, path), trend)
-                value = fma(fma(half_k, u, 1.0), u, middle) - load(rows, paid[day], path)
+                ahead, gains = next_day(ahead, load(walk, step + n, path))
+                day = np.uint64(run.day + n)
+                value = gains - load(rows, paid[day], path)
                 margin = required(value, lowest, highest)
                 signed = where(margin > state[0], density, 0.0 - density)
                 state, met, starts = _called(state, margin, minimum, raised)

@@ -34,12 +34,9 @@ from mcfarm.valuation.table import Table
 _STEP = 1e-6  # of x, in finite differences
 # Its boundaries are `first` to `end`. If it follows an earlier date of a Bermudan, it is `later`.
 _DECISION = record(at_lowest=float, first=int, end=int, later=bool)
-# A path is above it by level + slope x row + other_slope x other_row, in units of x. It lies at
-# about `state`, where the gain from exercising rises with x by `gain`.
+# A path is above it by level + slope x row + other_slope x other_row, in units of x.
 _BOUNDARY = record(
     decision=int,
-    state=float,
-    gain=float,
     level=float,
     row=int,
     slope=float,
@@ -74,7 +71,7 @@ class Decisions:
         owners = owners.astype(np.int64)
         rows = observed.states(portfolio.dates[owners], 0)
         line = {"level": -states, "row": rows, "slope": 1.0, "other_row": rows, "other_slope": 0.0}
-        boundaries = table(_BOUNDARY, decision=owners, state=states, gain=gains, **line)
+        boundaries = table(_BOUNDARY, decision=owners, **line)
 
         coupons = np.full(count, -1)
         coupons[portfolio.flows["underlying"][portfolio.early]] = np.flatnonzero(portfolio.early)
