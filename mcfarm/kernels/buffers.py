@@ -76,6 +76,13 @@ def zeros(*shape: int) -> NDArray[np.float64]:
     return array
 
 
+def copy(array: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the same, filled from an array that need not be contiguous."""
+    out = empty(*array.shape)
+    out[...] = array
+    return out
+
+
 def _aligned(size: int) -> NDArray[np.float64]:
     memory = np.empty(size + _LINE)
     skip = -memory.ctypes.data % (8 * _LINE) // 8

@@ -164,14 +164,21 @@ def where(_: object, mask: Type, chosen: Type, otherwise: Type) -> Intrinsic:
 
 
 @intrinsic
-def every(_: object, mask: Type) -> Intrinsic:
+def packed(_: object, mask: Type) -> Intrinsic:
+    """Return a comparison's outcomes as the bits of one number."""
+    return types.uint16(_MASKS), _lowering(_MASKS, lambda x, y: x.bitcast(y, ir.IntType(LANES)))
+
+
+@intrinsic
+def unpacked(_: object, bits: Type) -> Intrinsic:
+    """Turn such a number back into the outcomes."""
+    return _MASKS(types.uint16), lambda _, builder, __, x: builder.bitcast(x[0], _MASKS.vector)
+
+
+@inline
+def every(mask: Lanes) -> bool:
     """Tell whether a comparison holds in all lanes."""
-
-    def emit(builder: IRBuilder, lanes: Value) -> Value:
-        packed = ir.IntType(LANES)
-        return builder.icmp_unsigned("==", builder.bitcast(lanes, packed), packed(-1))
-
-    return types.boolean(_MASKS), _lowering(_MASKS, emit)
+    return bool(packed(mask) == 2**LANES - 1)
 
 
 @intrinsic

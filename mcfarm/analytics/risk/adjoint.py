@@ -18,7 +18,8 @@ from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
 from mcfarm.engine.metric import Estimator, Portion, whole_set
 from mcfarm.farm import blocks
 from mcfarm.kernels import buffers
-from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector
+from mcfarm.kernels.jit import IntVector, Matrix, OutCube, OutMatrix, Vector, kernel
+from mcfarm.kernels.lanes import LANES, add, load, store, where
 from mcfarm.market.currencies import BASE
 from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.products.binding import CurveSet
@@ -111,7 +112,7 @@ class XvaAdjoint(Estimator):
         return [whole_set(netting_set, rows=rows, work=_COST * netting_set.work)]
 
     def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
-        """Return the function that yields those three pieces of each set in turn."""
+        """Return the function that yields those two pieces of each set in turn."""
         sets = [_SetAdjoint(self, valuation, portion.netting_set) for portion in portions]
         return lambda batch: (piece for each in sets for piece in each(batch))
 
@@ -218,23 +219,38 @@ class _SetAdjoint:
             adjoint.fill(factors, own)
         for fill, own in zip(self._slopes, held, strict=False):
             fill(batch, own, factors)
-        seeds = buffers.empty(len(ADJUSTMENTS), self._seeds, factors.shape[1])
-        exposures = rule.derivatives(values, deflators, batch, seeds)[:, : len(batch.paths)]
-        parts, sums = buffers.empty(*exposures.shape), np.empty((len(seeds), len(batch.paths)))
-        yield np.maximum(exposures, 0.0, out=parts)
-        sums[::2] = rule.weights[::2] @ parts
-        yield np.subtract(parts, exposures, out=parts)
-        sums[1::2] = rule.weights[1::2] @ parts
-        seeds[:, -1] = 0.0
+        values, deflators, paths = factors[self._values], padded(deflators), len(batch.paths)
+        reversed_, sizes = np.zeros((len(ADJUSTMENTS), values.shape[1])), np.zeros(values.shape[1])
         if any(len(each.numbers) for each in self._boundaries):
             reversals, sizes = boundaries.draw(self._boundaries, held, batch, factors)
-            held = [
-                x.decisions(batch, own)
-                for x, own in zip(position.portfolios, reversals, strict=True)
-            ]
-            others = rule.rule.weighted(position(batch, held), deflators, batch, rule.weights)
-            seeds[:, -1] = padded(sums - others) * sizes
-        yield self._recording(batch, factors, seeds)
+            pairs = zip(position.portfolios, reversals, strict=True)
+            others = position(batch, [x.decisions(batch, own) for x, own in pairs])
+            reversed_ = padded(rule.rule.weighted(others, deflators, batch, rule.weights))
+        profiles = buffers.empty(2, rule.weights.shape[1], values.shape[1])
+        risks = buffers.empty(len(ADJUSTMENTS) * self._recording.counts[0], paths)
+        for tile in rule.tiles(batch):
+            seeds = buffers.empty(len(ADJUSTMENTS), self._seeds, tile.stop - tile.start)
+            exposures = rule.derivatives(values, deflators, batch, seeds, tile)
+            sums = np.zeros((len(seeds), seeds.shape[2]))
+            _split(exposures, rule.weights, tile.start, profiles, sums)
+            seeds[:, -1] = (sums - reversed_[:, tile]) * sizes[tile]
+            if tile.start < paths:
+                risks[:, tile] = self._recording(batch, factors, seeds, tile.start)
+        yield profiles.reshape(-1, values.shape[1])[:, :paths]
+        yield risks
+
+
+@kernel
+def _split(exposures: Matrix, weights: Matrix, first: int, parts: OutCube, sums: OutMatrix) -> None:
+    """Put a tile's positive and negative exposures among the batch's, and add up its XVAs."""
+    for date in range(len(exposures)):
+        for path in range(0, exposures.shape[1], LANES):
+            exposure = load(exposures, date, path)
+            positive = where(exposure > 0.0, exposure, 0.0)
+            for k, part in enumerate((positive, positive - exposure)):
+                store(parts[k], date, first + path, part)
+                add(sums, k, path, part * weights[k, date])
+                add(sums, k + 2, path, part * weights[k + 2, date])
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,8 @@ from mcfarm.valuation.daily.margining import (
 )
 from mcfarm.valuation.daily.transfers import moves, required
 
+_CACHED = 2**15  # sums x intervals x paths, for which all the arrays take about 1 MB
+
 
 @dataclass(frozen=True, eq=False)
 class MarginingAdjoint:
@@ -34,17 +36,33 @@ class MarginingAdjoint:
     rule: DailyMargining
     weights: Matrix
 
+    def tiles(self, batch: Batch) -> list[slice]:
+        """Cut a batch's padded paths into runs whose derivatives stay in the cache."""
+        width, paths = LANES, batch.padded.shape[1]
+        while 2 * width * self.weights.size <= _CACHED and paths % (2 * width) == 0:
+            width *= 2
+        return [slice(first, first + width) for first in range(0, paths, width)]
+
     def derivatives(
-        self, values: Matrix, deflators: Matrix, batch: Batch, seeds: OutCube
+        self,
+        values: Matrix,
+        deflators: Matrix,
+        batch: Batch,
+        seeds: OutCube,
+        tile: slice = slice(0, None),
     ) -> Matrix:
-        """Return the exposures [interval, path], and fill seeds[sum, row, path].
+        """Return the exposures [interval, path], and fill seeds[sum, row, path], on one tile.
 
         Its first rows take the derivatives to the values, and the next ones those to the
         logarithms of the deflators.
         """
-        rows, minimum = self.rule.gains(values), self.rule.minimum_transfer
-        calls = transfers_adjoint.Calls.of(minimum, rows, batch) if minimum else None
+        rows, minimum, calls = self.rule.gains(values, tile), self.rule.minimum_transfer, None
+        if minimum:
+            calls = transfers_adjoint.Calls.of(
+                minimum, rows, buffers.copy(minimum.walk(batch)[:, tile])
+            )
         uncalled = calls.uncalled if calls else np.zeros((0, 0, 0))
+        deflators = buffers.copy(padded(deflators)[:, tile])
         closeouts, on_rows = self._backward(rows, deflators, uncalled, False, seeds)
         if calls:
             calls.add_adjoint(rows, closeouts, self.weights, on_rows)
@@ -58,7 +76,8 @@ class MarginingAdjoint:
         the independent amount, the minimum transfer and today's balance.
         """
         rows, uncalled = calls.rows, calls.uncalled[None][: len(calls.uncalled)]
-        closeouts, on_rows = self._backward(rows, deflators, uncalled, True, buffers.empty(0, 0, 0))
+        none = buffers.empty(0, 0, 0)
+        closeouts, on_rows = self._backward(rows, padded(deflators), uncalled, True, none)
         weights = buffers.empty(1, len(rows) - 1, rows.shape[1])
         _add_payments(on_rows, self.rule.paid, weights)
         return weights[0], closeouts[1]
@@ -74,9 +93,7 @@ class MarginingAdjoint:
             (rule.intervals, rule.terms, self.weights),
             buffers.empty(5, rows.shape[1]),
         )
-        _close_out(
-            rows, padded(deflators), uncalled, *tables, euler, scratch, closeouts, on_rows, seeds
-        )
+        _close_out(rows, deflators, uncalled, *tables, euler, scratch, closeouts, on_rows, seeds)
         return closeouts, on_rows
 
 

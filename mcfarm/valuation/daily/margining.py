@@ -137,26 +137,27 @@ class DailyMargining:
         _close_out(rows, padded(deflators), uncalled, self.intervals, self.terms, weights, out)
         return np.ascontiguousarray(out[:count, : len(batch.paths)])
 
-    def gains(self, values: Matrix) -> Matrix:
-        """Return the rows of G and K, on padded paths."""
+    def gains(self, values: Matrix, tile: slice = slice(0, None)) -> Matrix:
+        """Return the rows of G and K, on some of the padded paths."""
         values = padded(values)
-        rows = buffers.empty(len(values) + 1, values.shape[1])
-        _gains(values, self.paid, rows)
+        rows = buffers.empty(len(values) + 1, values[:, tile].shape[1])
+        _gains(values, tile.start, self.paid, rows)
         return rows
 
 
 @kernel
-def _gains(values: Matrix, paid: IntVector, rows: OutMatrix) -> None:
-    """Fill the rows of G and K."""
+def _gains(values: Matrix, first: int, paid: IntVector, rows: OutMatrix) -> None:
+    """Fill the rows of G and K, for the paths from the `first` on."""
     days = len(paid)
     for path in range(0, rows.shape[1], LANES):
         store(rows, days, path, spread(0.0))
     for row in range(days, len(values)):
         for path in range(0, rows.shape[1], LANES):
-            store(rows, row + 1, path, load(rows, row, path) + load(values, row, path))
+            store(rows, row + 1, path, load(rows, row, path) + load(values, row, first + path))
     for day in range(days):
         for path in range(0, rows.shape[1], LANES):
-            store(rows, day, path, load(values, day, path) + load(rows, days + paid[day], path))
+            so_far = load(rows, days + paid[day], path)
+            store(rows, day, path, load(values, day, first + path) + so_far)
 
 
 @kernel

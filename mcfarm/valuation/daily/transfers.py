@@ -17,6 +17,7 @@ those calls are made on a branch, which is then forgotten. There u is a free wal
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Self
 
 import numpy as np
@@ -138,14 +139,23 @@ class MinimumTransfer:
         still = np.zeros(2 * dates - 1)  # nothing is bridged
         return cls(runs, still, paid, wanted, _terms(csa), key_of(0), max(running, 1), today, False)
 
+    @property
+    def tables(self) -> tuple[Runs, IntVector, IntMatrix, Vector]:
+        """What the kernels that make the calls take."""
+        return self.runs, self.paid, self.wanted, self.terms
+
+    @cached_property
+    def calls(self) -> int:
+        """How many there are on a path."""
+        return int(self.runs["calls"].sum())
+
     def uncalled(self, rows: Matrix, batch: Batch) -> OutMatrix:
         """Return [interval, path], from the rows of G and K. It is 0 for today's call."""
         out, balances = (
             buffers.empty(n, rows.shape[1]) for n in (self.intervals, len(self.runs) + 1)
         )
         out[: self.today] = 0.0
-        tables = self.runs, self.paid, self.wanted, self.terms
-        _call(rows, self.walk(batch), self.measured(rows), *tables, out, balances)
+        _call(rows, self.walk(batch), self.measured(rows), *self.tables, out, balances)
         return out
 
     def walk(self, batch: Batch) -> Matrix:

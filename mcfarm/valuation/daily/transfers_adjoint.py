@@ -15,25 +15,27 @@ The calls between valued days depend on G at both ends, and on sigma. Their skew
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
+from numba import types
+from numpy.typing import NDArray
 
 from mcfarm.kernels import buffers
 from mcfarm.kernels.elementary import ROUNDER
-from mcfarm.kernels.jit import (
-    Cube,
-    IntMatrix,
-    IntVector,
-    Matrix,
-    OutCube,
-    OutMatrix,
-    Vector,
-    inline,
-    kernel,
+from mcfarm.kernels.jit import Cube, IntMatrix, IntVector, Matrix, OutCube, Vector, inline, kernel
+from mcfarm.kernels.lanes import (
+    LANES,
+    Lanes,
+    add,
+    fma,
+    load,
+    packed,
+    spread,
+    store,
+    unpacked,
+    where,
 )
-from mcfarm.kernels.lanes import LANES, Lanes, add, fma, load, spread, store, where
-from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.daily.transfers import (
     CYCLE,
     NEIGHBOURS,
@@ -49,87 +51,49 @@ from mcfarm.valuation.daily.transfers import (
 
 # The minimum is raised by this share of a day's move, but within these shares of itself.
 _OF_MOVE, _LEAST, _MOST = 0.5, 0.02, 0.08
-# A path's state: its two balances, how many calls the second counts for, and the second's minimum.
-# Last is 1 if it is known whether a call for the whole balance is met, so that it has no density.
-_STATE = 5
-State = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
+# [set of lanes, call, flag], each with a bit for each path. The flags tell whether the call is
+# missed, whether a second balance starts there, whether it is for more, and whether it is for 0.
+Flags = Annotated[NDArray[np.uint16], types.Array(types.uint16, 3, "C")]
+_MISSED, _STARTS, _FOR_MORE, _WHOLE = range(4)
 
 
 @dataclass(frozen=True, eq=False)
 class Calls:
-    """A batch's margin calls, with their second balances."""
+    """Some paths' margin calls, with their second balances."""
 
     minimum: MinimumTransfer
     walk: Matrix
     local: Cube
-    uncalled: OutCube  # [(under each balance, and the count), interval, path]
-    states: OutCube  # [part of the state, run, path], as each run starts
+    uncalled: (
+        OutCube  # [(under each balance, how many calls the second counts for), interval, path]
+    )
+    flags: Flags
 
     @classmethod
-    def of(cls, minimum: MinimumTransfer, rows: Matrix, batch: Batch) -> Self:
+    def of(cls, minimum: MinimumTransfer, rows: Matrix, walk: Matrix) -> Self:
         """Make the calls, given the rows of G and K."""
-        walk, local = minimum.walk(batch), minimum.measured(rows)
-        uncalled = buffers.empty(3, minimum.intervals, rows.shape[1])
+        local, paths = minimum.measured(rows), rows.shape[1]
+        uncalled = buffers.empty(3, minimum.intervals, paths)
         uncalled[:, : minimum.today] = 0.0
-        states = buffers.empty(_STATE, len(minimum.runs) + 1, rows.shape[1])
-        tables = minimum.runs, minimum.paid, minimum.wanted, minimum.terms
-        _call_twice(rows, walk, local, *tables, uncalled, states)
-        return cls(minimum, walk, local, uncalled, states)
+        flags = buffers.empty(paths // LANES, minimum.calls, 1).view(np.uint16)
+        _call_twice(rows, walk, local, *minimum.tables, uncalled, flags)
+        return cls(minimum, walk, local, uncalled, flags)
 
     def add_adjoint(self, rows: Matrix, closeouts: Cube, weights: Matrix, on_rows: OutCube) -> None:
         """Add to on_rows[sum, row, path] what the sums owe to the uncalled margin."""
-        minimum, shape = self.minimum, (len(weights), rows.shape[1])
-        on_sigma = buffers.zeros(shape[0], len(minimum.move_weights), shape[1])
-        tables = (
-            rows,
-            self.walk,
-            self.local,
-            minimum.runs,
-            minimum.paid,
-            minimum.wanted,
-            minimum.terms,
-        )
-        used, carried = np.count_nonzero(weights, axis=1), np.zeros((2, *shape))
-        calls = buffers.empty(int(minimum.runs["calls"].max(initial=0)) + 1, 3 * LANES)
-        states, counts = self.states, self.uncalled[2]
-        _uncall(
-            *tables, states, counts, closeouts, weights, used, carried, calls, on_sigma, on_rows
-        )
+        minimum = self.minimum
+        on_sigma = buffers.zeros(len(weights), len(minimum.move_weights), rows.shape[1])
+        calls = rows, self.walk, self.local, *minimum.tables, self.flags, self.uncalled[2]
+        _uncall(*calls, closeouts, weights, on_sigma, on_rows)
         _unmeasure(rows, minimum.move_weights, on_sigma, on_rows)
 
 
 @inline
-def _called(
-    state: State, margin: Lanes, minimum: float, raised: Lanes
-) -> tuple[State, Lanes, Lanes]:
-    """Return the state after a call, 1 if it was met, and 1 if a second balance starts there."""
-    held, second, count, limit, settled = state
-    size, one = distance(margin, held), spread(1.0)
-    missed, waits, whole = size < minimum, distance(margin, second) < limit, margin == 0.0
-    barely = where(missed, 0.0, where(size < raised, where(whole, one - settled, one), 0.0))
-    after, second = where(missed, held, margin), where(waits, second, margin)
-    count = where(second == after, barely, count + barely)
-    digits = size * (4099.0**2 / minimum)  # of which those after the point are as good as random
-    starts = where((digits - ((digits + ROUNDER) - ROUNDER) + 0.5) * count < 1.0, barely, 0.0)
-    second = where(starts > 0.0, held, second)
-    limit = where(starts > 0.0, raised, where(waits, limit, minimum))
-    settled = where(whole, one, where(missed, settled, where(held == 0.0, one, 0.0)))
-    return (after, second, count, limit, settled), where(missed, 0.0, one), starts
-
-
-@inline
-def _rise(ahead: tuple[Lanes, ...], minimum: float) -> Lanes:
-    """Take the sigma of a `course`. A grid has no daily moves, and gets the most."""
-    _, _, _, _, sigma, _ = ahead
-    rise, least, most = _OF_MOVE * sigma, _LEAST * minimum, _MOST * minimum
+def _rise(local: Cube, row: int, path: int, minimum: float) -> Lanes:
+    """Return that of the minimum after a valued day. A grid has no sigma, and gets the most."""
+    rise = _OF_MOVE * load(local[0], min(row, local.shape[1] - 1), path)
+    least, most = _LEAST * minimum, _MOST * minimum
     return where(rise > 0.0, where(rise < least, least, where(rise < most, rise, most)), most)
-
-
-@inline
-def _state(states: Cube, run: int, path: int) -> State:
-    held, second = load(states[0], run, path), load(states[1], run, path)
-    count, limit = load(states[2], run, path), load(states[3], run, path)
-    return held, second, count, limit, load(states[4], run, path)
 
 
 @kernel
@@ -142,33 +106,52 @@ def _call_twice(
     wanted: IntMatrix,
     terms: Vector,
     out: OutCube,
-    states: OutCube,
+    flags: Flags,
 ) -> None:
     lowest, highest, minimum, balance = terms[0], terms[1], terms[2], terms[3]
+    zero, one = spread(0.0), spread(1.0)
     for path in range(0, rows.shape[1], LANES):
         today = required(load(rows, 0, path), lowest, highest)
-        held = today if np.isnan(balance) else spread(balance)
-        for n, start in enumerate((held, held, spread(0.0), spread(minimum), spread(1.0))):
-            store(states[n], 0, path, start)
-    for number, run in enumerate(runs):
-        step, branch = run.day % CYCLE, np.int64(run.branch)
-        for path in range(0, rows.shape[1], LANES):
-            ahead = course(rows, walk, local, run, path)
-            state = before = _state(states, number, path)
-            raised = _rise(ahead, minimum) + minimum
+        held = second = today if np.isnan(balance) else spread(balance)
+        # `limit` is the second balance's minimum. `unsettled` is 0 where it is known whether a call
+        # for the whole balance is met, so that it has no density.
+        count, limit, unsettled = zero, spread(minimum), zero
+        own, call = flags[path // LANES], np.uint64(0)
+        for run in runs:
+            step, before = run.day % CYCLE, (held, second, count, limit, unsettled)
+            ahead, wanted_now = course(rows, walk, local, run, path), wanted[np.int64(run.branch)]
+            raised = _rise(local, run.row, path, minimum) + minimum
             for n in range(1, run.calls + 1):
                 ahead, gains = next_day(ahead, load(walk, step + n, path))
-                day = np.uint64(run.day + n)
-                value = gains - load(rows, paid[day], path)
+                value = gains - load(rows, paid[np.uint64(run.day + n)], path)
                 margin = required(value, lowest, highest)
-                state, _, _ = _called(state, margin, minimum, raised)
-                interval = wanted[np.uint64(branch), day]
+                size, whole = distance(margin, held), margin == 0.0
+                missed, waits = size < minimum, distance(margin, second) < limit
+                barely = where(missed, 0.0, where(size < raised, where(whole, unsettled, one), 0.0))
+                unsettled = where(missed, unsettled, where(held == 0.0, 0.0, one))
+                unsettled, limit = where(whole, 0.0, unsettled), where(waits, limit, minimum)
+                after, second = where(missed, held, margin), where(waits, second, margin)
+                own[call, _MISSED], own[call, _WHOLE] = packed(missed), packed(whole)
+                own[call, _FOR_MORE] = packed(margin > held)
+                # The digits after the point are as good as random.
+                digits = size * (4099.0**2 / minimum)
+                uniform = digits - ((digits + ROUNDER) - ROUNDER) + 0.5
+                count = where(second == after, 0.0, count)
+                starts = fma(uniform, count, uniform) < barely
+                count, limit = count + barely, where(starts, raised, limit)
+                held, second, own[call, _STARTS] = (
+                    after,
+                    where(starts, held, second),
+                    packed(starts),
+                )
+                call += np.uint64(1)
+                interval = wanted_now[np.uint64(run.day + n)]
                 if interval != NO_INTERVAL:
-                    store(out[0], interval, path, margin - state[0])
-                    store(out[1], interval, path, margin - state[1])
-                    store(out[2], interval, path, state[2])
-            for n, part in enumerate(before if run.branch else state):
-                store(states[n], number + 1, path, part)
+                    store(out[0], interval, path, margin - held)
+                    store(out[1], interval, path, margin - second)
+                    store(out[2], interval, path, count)
+            if run.branch:
+                held, second, count, limit, unsettled = before
 
 
 @kernel
@@ -180,77 +163,67 @@ def _uncall(
     paid: IntVector,
     wanted: IntMatrix,
     terms: Vector,
-    states: Cube,
+    flags: Flags,
     counts: Matrix,  # [interval, path]
     closeouts: Cube,  # [(exposure, that under the second balance, deflator), interval, path]
     weights: Matrix,
-    used: IntVector,  # [sum]: whether any of its weights is not 0
-    carried: OutCube,  # [(the weight on the balance, the jump since the second one started), sum]
-    calls: OutMatrix,  # [call, (whether it is met, the jump's weight on u, whether margin moves)]
     on_sigma: OutCube,
     on_rows: OutCube,
 ) -> None:
     lowest, highest, minimum, balance = terms[0], terms[1], terms[2], terms[3]
-    for number in range(len(runs) - 1, -1, -1):
-        run = runs[number]
-        step, branch = run.day % CYCLE, np.int64(run.branch)
-        for path in range(0, rows.shape[1], LANES):
-            ahead = course(rows, walk, local, run, path)
-            state, rise = _state(states, number, path), _rise(ahead, minimum)
-            raised, density = rise + minimum, 1.0 / rise
-            for n in range(1, run.calls + 1):
-                ahead, gains = next_day(ahead, load(walk, step + n, path))
-                day = np.uint64(run.day + n)
-                value = gains - load(rows, paid[day], path)
-                margin = required(value, lowest, highest)
-                signed = where(margin > state[0], density, 0.0 - density)
-                state, met, starts = _called(state, margin, minimum, raised)
-                store(calls, n, 0, met)
-                store(calls, n, LANES, starts * signed)
-                store(calls, n, 2 * LANES, moves(value, lowest, highest))
-            for k in range(len(weights)):
-                if not used[k]:
-                    continue
-                side, own = 1.0 - 2 * (k % 2), on_rows[k]
-                # A branch is forgotten, so nothing later depends on its calls.
-                on_held = load(carried[0], k, path) * (1 - branch)
-                jump = load(carried[1], k, path) * (1 - branch)
-                level = since_payment = on_slope = on_walk = spread(0.0)
+    zero = spread(0.0)
+    for path in range(0, rows.shape[1], LANES):
+        for k, own in enumerate(on_rows):
+            side, outcomes, call = 1.0 - 2 * (k % 2), flags[path // LANES], flags.shape[1]
+            # The weight on the balance, and the sum's jump since the second balance started.
+            on_held = jump = zero
+            for number in range(len(runs) - 1, -1 if weights[k].any() else len(runs), -1):
+                run, later = runs[number], (on_held, jump)
+                step, wanted_now = run.day % CYCLE, wanted[np.int64(run.branch)]
+                if run.branch:  # which is forgotten, so nothing later depends on its calls
+                    on_held = jump = zero
+                density = 1.0 / _rise(local, run.row, path, minimum)
+                level = since_payment = on_slope = on_walk = zero
                 for n in range(run.calls, 0, -1):
-                    on_margin, interval = spread(0.0), wanted[branch, run.day + n]
+                    call, day, on_margin = call - 1, np.uint64(run.day + n), zero
+                    interval = wanted_now[day]
                     if interval != NO_INTERVAL:
                         exposure = load(closeouts[0], interval, path) * side
                         other = load(closeouts[1], interval, path) * side
-                        weight = weights[k, interval]
+                        weight = weights[k, np.uint64(interval)]
                         on_margin = load(closeouts[2], interval, path) * (side * weight)
                         on_margin = where(exposure > 0.0, on_margin, 0.0)
                         on_held -= on_margin
-                        change = where(exposure > 0.0, exposure, 0.0) - where(
-                            other > 0.0, other, 0.0
-                        )
+                        change = where(exposure > 0.0, exposure, 0.0)
+                        change -= where(other > 0.0, other, 0.0)
                         jump = fma(change, load(counts, interval, path) * weight, jump)
-                    charged = load(calls, n, LANES)
-                    moved = fma(on_held, load(calls, n, 0), jump * charged)
-                    on_held, jump = on_held - moved, where(charged == 0.0, jump, 0.0)
-                    on_value = (on_margin + moved) * load(calls, n, 2 * LANES)
+                    outcome = outcomes[np.uint64(call)]
+                    missed, starts = unpacked(outcome[_MISSED]), unpacked(outcome[_STARTS])
+                    signed = where(unpacked(outcome[_FOR_MORE]), density, 0.0 - density)
+                    moved = on_held + where(starts, jump * signed, 0.0)
+                    on_value = on_margin + where(missed, 0.0, moved)
+                    on_value = where(unpacked(outcome[_WHOLE]), 0.0, on_value)
+                    on_held, jump = (
+                        where(missed, on_held, on_held - moved),
+                        where(starts, 0.0, jump),
+                    )
                     since_payment += on_value
                     on_slope = fma(on_value, n * 1.0, on_slope)
                     on_walk = fma(on_value, load(walk, step + n, path), on_walk)
-                    if n == 1 or paid[run.day + n - 1] != paid[run.day + n]:
-                        add(own, paid[run.day + n], path, 0.0 - since_payment)
-                        level, since_payment = level + since_payment, spread(0.0)
-                store(carried[0], k, path, fma(load(carried[0], k, path), branch * 1.0, on_held))
-                store(carried[1], k, path, fma(load(carried[1], k, path), branch * 1.0, jump))
-                on_end, start = on_slope * ((1 - branch) / run.calls), load(walk, step, path)
+                    if n == 1 or paid[day - np.uint64(1)] != paid[day]:
+                        add(own, paid[day], path, 0.0 - since_payment)
+                        level, since_payment = level + since_payment, zero
+                on_end, start = zero, load(walk, step, path)
+                if run.branch:
+                    on_held, jump = on_held + later[0], jump + later[1]
+                else:
+                    on_end = on_slope * (1 / run.calls)
                 add(own, run.row, path, level - on_end)
                 add(own, run.row + 1, path, on_end)
                 on_walk -= level * start + on_end * (load(walk, step + run.calls, path) - start)
                 add(on_sigma[k], min(run.row, on_sigma.shape[1] - 1), path, on_walk)
-    if np.isnan(balance):  # It starts as what today's value calls for.
-        for k in range(len(weights)):
-            for path in range(0, rows.shape[1], LANES):
-                today, on_held = load(rows, 0, path), load(carried[0], k, path)
-                add(on_rows[k], 0, path, on_held * moves(today, lowest, highest))
+            if np.isnan(balance):  # It starts as what today's value calls for.
+                add(own, 0, path, on_held * moves(load(rows, 0, path), lowest, highest))
 
 
 @kernel

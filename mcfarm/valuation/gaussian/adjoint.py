@@ -27,7 +27,7 @@ from mcfarm.valuation.table import Table, distinct
 
 # The error of a bond in its series, and the terms of an option's. A value has only a kink where its
 # derivative jumps, so it needs fewer.
-_FOR_DERIVATIVES, _FOR_SHARES = (1e-8, TERMS), (1e-14, TERMS // 2)
+_FOR_DERIVATIVES, _FOR_SHARES = (1e-5, TERMS), (1e-14, TERMS // 2)
 _SPAN = 1e6  # of the positions that one portfolio takes on a tape
 
 # For some items, and how many times each has seen: their coefficients, and how many of each count.
@@ -63,12 +63,10 @@ class PortfolioAdjoint:
         self._tolerance, self._terms = _FOR_DERIVATIVES if derivatives else _FOR_SHARES
         self.decisions = Decisions.of(portfolio, own, portfolio.horizon)
         self.waiting: dict[int, Matrix] = {}
-        self.weights, self.position = tape.rows(layout.rows), (1 + number) * _SPAN
+        self.position = (1 + number) * _SPAN
         self._held, self._held_rows = tape.factors(len(portfolio.dates))
         self._alive, self._alive_rows = tape.factors(len(portfolio.dates))
-        row, source, fx = layout.targets.T
-        events = tape.events(self.position - 1, row=tape.seeds[row])
-        tape.add(events, self.weights[source], 1.0, np.where(fx == NO_ROW, ONE, observed(fx)))
+        self.weights = self._weights(layout)
         self._advance(layout)
         self._unfixed()
         self._fixed()
@@ -78,6 +76,18 @@ class PortfolioAdjoint:
         """Put a batch's decisions among its factors."""
         factors[self._held_rows] = held
         np.subtract(1.0, held, out=factors[self._alive_rows])
+
+    def _weights(self, layout: Layout) -> IntVector:
+        """Use the set's own seed for a row that goes to one of the set's, in the same currency."""
+        tape, (row, source, fx) = self._tape, layout.targets.T
+        shared = (np.bincount(source, minlength=layout.rows)[source] == 1) & (fx == NO_ROW)
+        weights = np.full(layout.rows, ZERO)
+        weights[source[shared]] = tape.seeds[row[shared]]
+        weights[weights == ZERO] = tape.rows(layout.rows - int(shared.sum()))
+        row, source, fx = layout.targets[~shared].T
+        events = tape.events(self.position - 1, row=tape.seeds[row])
+        tape.add(events, weights[source], 1.0, np.where(fx == NO_ROW, ONE, observed(fx)))
+        return weights
 
     def _advance(self, layout: Layout) -> None:
         frame, (x, y) = self._frame, layout.states

@@ -23,7 +23,7 @@ from mcfarm.kernels.jit import (
     record,
     records,
 )
-from mcfarm.kernels.lanes import LANES, Lanes, fma, load, prefetch, spread, store
+from mcfarm.kernels.lanes import LANES, Lanes, fma, load, spread, store
 
 TERMS = 64  # the most Hermite polynomials in a sum
 ZERO = 0  # the row that stays empty
@@ -81,6 +81,7 @@ def replay(
     states: IntVector,
     observations: Matrix,
     given: Matrix,
+    start: int,  # the path of those two that is the first of the seeds
     seeds: Cube,
     factors: OutMatrix,  # [factor, lane]: as wide as the paths that are taken at a time
     rows: OutMatrix,
@@ -95,8 +96,7 @@ def replay(
         for n in range(len(given) + len(states)):
             source, row = (given, n) if n < len(given) else (observations, states[n - len(given)])
             for lane in range(0, width, LANES):
-                store(factors, 2 + n, lane, load(source, row, path + lane))
-                prefetch(source, row, min(path + width, out.shape[2] - width) + lane)
+                store(factors, 2 + n, lane, load(source, row, start + path + lane))
         factors[ONE], kept[0] = 1.0, 0.0
         for row in range(len(rows)):
             seeded = first_seed <= row < first_seed + seeds.shape[1]

@@ -202,13 +202,16 @@ class Recording:
         """Return zeros [factor, padded path], for the caller to fill."""
         return buffers.zeros(self.counts[3] - 2, batch.padded.shape[1])
 
-    def __call__(self, batch: Batch, factors: Matrix, seeds: Cube) -> Matrix:
-        """Return [output x sum, path], from seeds[sum, seed, padded path] of 1 or 4 sums."""
+    def __call__(self, batch: Batch, factors: Matrix, seeds: Cube, start: int = 0) -> Matrix:
+        """Return [output x sum, path], from seeds[sum, seed, padded path] of 1 or 4 sums.
+
+        The seeds may be those of one tile, which begins at the batch's path `start`.
+        """
         outputs, rows, kept, count = self.counts
         out = buffers.empty(outputs, len(seeds), seeds.shape[2])
         local = buffers.empty(count + len(self.states), WIDTH // len(seeds))
         scratch = buffers.empty(rows, WIDTH), buffers.empty(kept, WIDTH)
         program = self.events, self.entries, self.coefficients, self.times, self.states
         sums = buffers.zeros(HERMITE + TERMS, WIDTH)
-        replay(*program, batch.padded, factors, seeds, local, *scratch, sums, out)
-        return out.reshape(-1, seeds.shape[2])[:, : len(batch.paths)]
+        replay(*program, batch.padded, factors, start, seeds, local, *scratch, sums, out)
+        return out.reshape(-1, seeds.shape[2])[:, : len(batch.paths) - start]
