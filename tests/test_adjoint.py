@@ -62,7 +62,7 @@ def test_swaps_and_caps_have_the_risk_of_bumps_far_inside_the_noise(integration)
 
 @pytest.mark.parametrize("integration", ["grid", "daily"])
 def test_bermudans_thresholds_and_minimum_transfers_have_the_risk_of_bumps(integration):
-    names = "swap", "ois", "cap", "swaption", "ois swaption", "bermudan"
+    names = "swap", "ois", "cap", "swaption", "ois swaption", "cash swaption", "bermudan"
     trades = {name: TRADES[name] for name in names}
     trades["short"] = TRADES["bermudan"].replace(side="receiver", position="short")
     csas = {"none": None, "minimum": mc.CSA(threshold=2e4, minimum_transfer=1e4)}
@@ -126,16 +126,84 @@ def test_an_exposure_on_the_day_of_exercise_has_the_swaptions_own_vega():
     assert (abs(risk.dva_risk) < 0.005 * abs(risk.cva_risk)).all()
 
 
+# With the parameters' pieces on the grid, a bump scales the same increments as an adjoint does.
+PIECES = [0.7, 1.1, 1.9, 2.6, 3.3, 4.4]
+
+
 def test_several_currencies_have_the_risk_of_bumps():
     linear = {k: currencies.LINEAR[k] for k in ("forward", "fx swap", "basis", "yen swap")}
     cap = mc.trades.Cap(**currencies.SEASONED, notional=5e6, index="TERM-SOFR-3M", strike=0.035)
     csas = {"none": None, "in yen": mc.CSA(threshold=3e6, currency="JPY")}
     book = book_of(linear | {"cap": cap}, csas)
-    simulation = currencies.simulation([0.7, 1.1, 1.9, 2.6, 3.3, 4.4], paths=1024)
+    simulation = currencies.simulation(PIECES, paths=1024)
     options = {"market": currencies.MARKET, "kinds": ["delta", "fx_delta", "vega"]}
     found, expected = both(simulation, book, own_credit=CREDIT, **options)
     assert (abs(expected.cva_risk.sel(kind="vega")).max("netting_set") > 1e-4).sum() >= 12
     assert_agree(found, expected, 0.002, 0.25)
+
+
+FX = {k: currencies.TRADES[k] for k in ("ndf", "reset", "base reset", "fixed reset", "cash put")}
+FX_RISK = {"market": currencies.MARKET, "kinds": ["delta", "fx_delta", "vega"]}
+
+
+def test_fx_fixings_and_fx_options_have_the_risk_of_bumps():
+    csas = {"none": None, "in yen": mc.CSA(threshold=3e6, currency="JPY")}
+    book = book_of(FX | {"short": currencies.CALL.replace(position="short")}, csas)
+    simulation = currencies.simulation(sorted([*PIECES, 2.142, 2.3]), paths=1024)
+    assert_agree(*both(simulation, book, own_credit=CREDIT, prices=False, **FX_RISK), 0.002, 0.25)
+
+
+def test_a_resets_convexity_has_its_vega_on_every_path():
+    """Each amount is paid ten years after its FX fixing, and is never negative."""
+    dates = {"start": "2025-05-20", "end": "2055-05-20", "fixed_frequency": "10Y"}
+    resets = {"currency": "USD", "reset_currency": "EUR", "reset_notional": 1e6}
+    terms = {"side": "receiver", "notional": 1e6, "fixed_rate": 0.03, "fixed_day_count": "30E/360"}
+    leg = mc.trades.FixedLeg(**dates, **resets, **terms, calendar="none")
+    simulation = currencies.simulation([*PIECES, 7, 12], paths=64)
+    options = {**FX_RISK, "kinds": ["vega"], "integration": "grid"}
+    with pytest.warns(UserWarning, match="after the grid ends"):
+        found, expected = both(simulation, one_set({"leg": leg}), **options)
+    np.testing.assert_allclose(found.price_risk, expected.price_risk, rtol=1e-4, atol=1e-9)
+    scaled = ["volatility" in x for x in found.bucket.values]
+    np.testing.assert_allclose(found.cva_risk[0, scaled], expected.cva_risk[0, scaled], 1e-3, 1e-9)
+
+
+@pytest.mark.parametrize("name", [*FX, "call"])
+def test_the_prices_of_fx_trades_have_the_risk_of_their_closed_forms(name):
+    trade, model = currencies.TRADES[name], currencies.MODEL
+    risk = mc.sensitivities(currencies.simulation(paths=64), trade, **FX_RISK).squeeze()
+    for parameter in (x for x in risk.bucket.values.tolist() if "volatility" in x):
+        value = model.parameters[parameter]
+        up, down = (
+            currencies.exact(trade, model.replace(**{parameter: value + x})) for x in (1e-6, -1e-6)
+        )
+        own = risk.sel(factor=f"vega: {parameter}")
+        assert own.price_risk == pytest.approx(50 * (up - down), rel=1e-5, abs=1e-6), parameter
+        assert own.price_risk_stderr == 0
+
+
+def test_the_delivery_of_an_fx_option_is_not_frozen():
+    """The exposure jumps at the strike, since the delivery is a year after the expiry."""
+    option, model = currencies.CALL.replace(expiry="2026-07-15", end="2027-07-15"), currencies.MODEL
+    simulation = currencies.simulation(np.arange(1, 7) / 4, paths=2**15)
+    book, options = one_set({"call": option}), {"market": currencies.MARKET, "own_credit": CREDIT}
+    risk = mc.sensitivities(simulation, book, kinds=["fx_delta", "vega"], prices=False, **options)
+    moves = {
+        "fx_delta: USDEUR spot": (100, lambda x: {"fx_spot": 0.92 * (1 + x)}),
+        "vega: currencies.USD.fx_volatility.values[0]": (
+            50,
+            lambda x: {"fx_volatility.values[0]": 0.08 + x},
+        ),
+    }
+    for factor, (points, move) in moves.items():
+        models = (
+            model.replace(currencies={**model.currencies, "USD": currencies.USD.replace(**move(x))})
+            for x in (1e-4 * points, -1e-4 * points)
+        )
+        up, down = (mc.xva(simulation.replace(model=x), book, **options) for x in models)
+        own, slope = risk.sel(factor=factor), (up.dva - down.dva) / (2 * points)
+        noise = np.hypot(own.dva_risk_stderr, up.dva_stderr / points / 2**0.5)
+        assert abs(own.dva_risk - slope) <= 0.01 * abs(slope) + 3 * noise, factor
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)

@@ -12,7 +12,7 @@ from mcfarm.kernels import buffers
 from mcfarm.valuation.resolved_book import ResolvedBook
 
 # A coupon of the last one fixes two days before each of its dates.
-PLAIN = {k: x for k, x in TRADES.items() if "cash" not in k} | {
+PLAIN = {k: x for k, x in TRADES.items() if k != "cash bermudan"} | {
     "late": TRADES["bermudan"].replace(
         position="short", exercise_dates=["2027-05-20", "2029-05-21", "2031-05-20"]
     )

@@ -31,6 +31,7 @@ class Scenario(NamedTuple):
 
     planner: PathPlanner
     shift: CurveSet | None = None
+    left_out: Estimator | None = None  # one of its request's, which gets no rows under it
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ class Request:
         """The distinct paths that each scenario's estimators need, with their users."""
         found: list[tuple[int, PathPlanner, list[Estimator]]] = []
         for n, scenario in enumerate(self.scenarios):
-            for estimator in self.estimators:
+            for estimator in (x for x in self.estimators if x is not scenario.left_out):
                 wanted = estimator.paths(scenario.planner)
                 if not (estimator.reduction and estimator.reduction.linear):
                     wanted = replace(wanted, importance_sampling=0.0)

@@ -69,6 +69,15 @@ def black_time_value(moneyness: Lanes, strike: float, deviation: float) -> Lanes
 
 
 @inline
+def normal(z: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the normal distribution function and its density."""
+    size = where(z < 0.0, 0.0 - z, z)
+    density = where(size < _FAR, _density(where(size < _FAR, size, 0.0)), 0.0)
+    tail = density * _mills(size)
+    return where(z > 0.0, 1.0 - tail, tail), density
+
+
+@inline
 def _density(z: Lanes) -> Lanes:
     return exp(fma(z * z, -0.5, -math.log(2 * math.pi) / 2))
 

@@ -38,19 +38,22 @@ def _is_plain(quote: Quote) -> bool:
 def solve(quotes: Sequence[Quote], terms: Terms) -> Curve:
     """Return the curve with a pillar today and one for each quote."""
     traded = conventions.moved(terms.index.calendar, terms.today, 0)
+    # The helpers go before QuantLib's date is put back, or each would roll its schedule again.
     with evaluating(conventions.date_of(traded)):
-        discount = handle(terms.discount_curve, terms.as_of)
-        helpers: dict[int, tuple[str, ql.RateHelper]] = {}
-        for quote in quotes:
-            made = _helper(quote, terms, discount)
-            other, first = helpers.setdefault(made.pillarDate().serialNumber(), (quote.label, made))
-            if first is not made:
-                raise InputError(
-                    f"The {other} and the {quote.label} end on the same day. Keep one."
-                )
-        every = [each for _, each in helpers.values()]
-        nodes = ql.PiecewiseLogLinearDiscount(ql.Date(terms.today), every, ACT_365).nodes()
+        nodes = _nodes(quotes, terms)
     return Curve([day.to_date() for day, _ in nodes], [x for _, x in nodes], as_of=terms.as_of)
+
+
+def _nodes(quotes: Sequence[Quote], terms: Terms) -> list[tuple[ql.Date, float]]:
+    discount = handle(terms.discount_curve, terms.as_of)
+    helpers: dict[int, tuple[str, ql.RateHelper]] = {}
+    for quote in quotes:
+        made = _helper(quote, terms, discount)
+        other, first = helpers.setdefault(made.pillarDate().serialNumber(), (quote.label, made))
+        if first is not made:
+            raise InputError(f"The {other} and the {quote.label} end on the same day. Keep one.")
+    every = [each for _, each in helpers.values()]
+    return list(ql.PiecewiseLogLinearDiscount(ql.Date(terms.today), every, ACT_365).nodes())
 
 
 def _helper(quote: Quote, terms: Terms, discount: ql.YieldTermStructureHandle) -> ql.RateHelper:

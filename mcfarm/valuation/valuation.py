@@ -200,27 +200,27 @@ class Valuation:
         return self._portfolios(netting_set, plain, others), flows[~plain], others
 
     def option_portfolios(self, netting_set: ResolvedSet) -> list[Portfolio]:
-        """Return a set's options by themselves. They must all be plain."""
-        return self._portfolios(netting_set, np.zeros(len(netting_set.linear_flows), bool), {})
+        """Return a set's options by themselves, if they are plain."""
+        others = [name for name, x in netting_set.options.items() if not is_plain(x)]
+        return self._portfolios(netting_set, np.zeros(len(netting_set.linear_flows), bool), others)
 
     def _portfolios(
         self, netting_set: ResolvedSet, chosen: NDArray[np.bool_], left_out: Collection[OptionId]
     ) -> list[Portfolio]:
-        held = defaultdict[int, dict[OptionId, tuple[Option, Rollback]]](dict)
+        held = defaultdict[int, list[tuple[Option, Rollback, int]]](list)
+        numbers, found = {name: n for n, name in enumerate(netting_set.contracts)}, []
         for name, option in netting_set.options.items():
             if name not in left_out:
                 trained = self.continuations.get(name) or train(self.planner, option, np.zeros(0))
-                held[option.currency][name] = option, cast(ByInduction, trained).rollback
+                held[option.currency].append(
+                    (option, cast(ByInduction, trained).rollback, numbers[name[0]])
+                )
         flows, trades = netting_set.linear_flows, netting_set.linear_trades
-        numbers, found = {name: n for n, name in enumerate(netting_set.contracts)}, []
         for currency in sorted({*np.unique(cash_flows.currencies(flows)[chosen]).tolist(), *held}):
-            own, options = chosen & (cash_flows.currencies(flows) == currency), held[currency]
-            theirs = (np.full(len(x.flows), numbers[name]) for (name, _), (x, _) in options.items())
+            own = chosen & (cash_flows.currencies(flows) == currency)
             model = cast(HullWhite, self.planner.model.of_currency(currency))
-            parts = flows[own], list(options.values()), np.concatenate([trades[own], *theirs])
-            found.append(
-                Portfolio.of(model, currency, *parts, netting_set.times, netting_set.paydays)
-            )
+            parts = flows[own], trades[own], held[currency], netting_set.times, netting_set.paydays
+            found.append(Portfolio.of(model, currency, *parts))
         return found
 
     def _once(self, key: Hashable, plan: Callable[[], Callable[[Batch], T]]) -> Shared[T]:

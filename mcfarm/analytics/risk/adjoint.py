@@ -8,6 +8,7 @@ its own derivatives, so they have standard errors as any mean does.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self, cast
 
 import numpy as np
@@ -18,13 +19,13 @@ from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
 from mcfarm.engine.metric import Estimator, Portion, whole_set
 from mcfarm.farm import blocks
 from mcfarm.kernels import buffers
-from mcfarm.kernels.jit import IntVector, Matrix, OutCube, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutCube, OutMatrix, Vector, kernel
 from mcfarm.kernels.lanes import LANES, add, load, store, where
 from mcfarm.market.currencies import BASE
 from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.products.binding import CurveSet
 from mcfarm.products.cash_flows import CashFlows
-from mcfarm.products.contract import Contract, Option, formulas_of
+from mcfarm.products.contract import Contract, Option, Part, SimulatedFlows, formulas_of
 from mcfarm.products.formulas import Formula
 from mcfarm.valuation.batch import BATCH, Batch, Samples, padded
 from mcfarm.valuation.daily.adjoint import MarginingAdjoint
@@ -33,13 +34,14 @@ from mcfarm.valuation.gaussian.adjoint import PortfolioAdjoint
 from mcfarm.valuation.gaussian.boundaries import ExerciseBoundaries
 from mcfarm.valuation.gaussian.decisions import Decisions
 from mcfarm.valuation.gaussian.evaluation import IN_ACCOUNT
+from mcfarm.valuation.gaussian.fx import FxAdjoint, is_fx
 from mcfarm.valuation.gaussian.hermite import Underlying
 from mcfarm.valuation.gaussian.holdings import Polynomials
 from mcfarm.valuation.gaussian.portfolio import Portfolio, is_plain
 from mcfarm.valuation.gaussian.replay import GROWTH, ONE
 from mcfarm.valuation.gaussian.tape import Moves, Tape, observed
 from mcfarm.valuation.gaussian.values import PortfolioValues
-from mcfarm.valuation.gaussian.vegas import Vegas, VolatilityMoves, scalings
+from mcfarm.valuation.gaussian.vegas import Vegas, VolatilityMoves, joint_process, scalings
 from mcfarm.valuation.resolved_book import ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
@@ -53,6 +55,7 @@ class FactorMoves:
 
     shifts: Sequence[CurveSet | None]  # None for a volatility
     volatilities: Mapping[int, VolatilityMoves]  # by currency. It is empty if none moves.
+    shares: Cube | None = None  # [piece, driver, factor]: how far each scales each volatility
 
     @classmethod
     def of(
@@ -68,35 +71,63 @@ class FactorMoves:
             up, down = (cast(HullWhite, x.model) for x in (bump.up, bump.down))
             if factor.kind == "vega" and (shares := scalings(model, up, down)) is not None:
                 scaled[n] = shares / bump.width
-        volatilities = {}
-        if scaled:
-            columns = [*[0 * next(iter(scaled.values()))] * len(shifts), *scaled.values()]
-            volatilities = VolatilityMoves.by_currency(model, np.stack(columns, axis=-1), horizon)
-        return [*shifts, *scaled], cls([*shifts.values(), *[None] * len(scaled)], volatilities)
+        none = np.zeros(joint_process(model).sigmas.shape)
+        shares = np.stack([*[none] * len(shifts), *scaled.values(), none], axis=-1)[..., :-1]
+        volatilities = VolatilityMoves.by_currency(model, shares, horizon) if scaled else {}
+        return [*shifts, *scaled], cls(
+            [*shifts.values(), *[None] * len(scaled)], volatilities, shares
+        )
 
-    def of_flows(self, flows: CashFlows, formulas: Mapping[int, Formula]) -> Moves:
-        """Return the moves of each cash flow's sum of money, and of its growth."""
+    def of_flows(
+        self,
+        flows: CashFlows,
+        formulas: Mapping[int, Formula],
+        things: IntVector | slice = slice(None),
+    ) -> Moves:
+        """Return the moves of each cash flow's sum of money and of its growth, or of some."""
         logs = np.zeros((len(self.shifts), len(flows), 2))
         for own, shift in zip(logs, self.shifts, strict=True):
             if shift:
                 own += shift.log_payment(flows)[:, None]
                 own[:, 1] += shift.log_growth(flows, formulas)
-        return Moves.of(logs.reshape(len(logs), -1).T)
+        return Moves.of(logs.reshape(len(logs), -1).T[things])
 
     def of_bonds(self, currency: int, maturities: Vector) -> Moves:
         """Return the moves of what some zero bonds cost today, in the base currency."""
         logs = [x.log_prices(currency, maturities) if x else 0 * maturities for x in self.shifts]
         return Moves.of(np.transpose(logs))
 
+    def of_fx(self, valuation: Valuation, trades: ResolvedSet, prices: bool) -> FxAdjoint | None:
+        """Return the adjoint of a set's FX parts, if it has any, for its XVAs or its prices."""
+        contracts = trades.contracts.values()
+        parts = [
+            (n * prices, x) for n, each in enumerate(contracts) for x in each.parts if is_fx(x)
+        ]
+        if not parts or self.shares is None:
+            return None
+        moves = partial(self.of_flows, formulas=formulas_of(contracts))
+        model, table = cast(HullWhite, valuation.planner.model), valuation.table
+        if prices:  # which depend on no state
+            return FxAdjoint(
+                model, parts, moves, self.shares, {}, table, np.zeros(1), np.zeros(0, int)
+            )
+        own = table.in_currency(trades.currency), trades.times, trades.paydays
+        return FxAdjoint(model, parts, moves, self.shares, self.volatilities, *own)
+
 
 def covers(netting_set: ResolvedSet) -> bool:
     """Tell whether a set's XVAs have an adjoint."""
-    return netting_set.from_states and all(map(netting_set.is_plain, netting_set.contracts))
+    parts = (part for each in netting_set.contracts.values() for part in each.simulated)
+    return netting_set.from_states and all(type(x) is SimulatedFlows or _covered(x) for x in parts)
 
 
 def covers_price(contract: Contract) -> bool:
     """Tell whether a price under a Gaussian model has one."""
-    return all(isinstance(part, Option) and is_plain(part) for part in contract.simulated)
+    return all(map(_covered, contract.simulated))
+
+
+def _covered(part: Part) -> bool:
+    return is_fx(part) or (isinstance(part, Option) and is_plain(part))
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,9 +177,8 @@ class _SetAdjoint:
             events, moves.of_bonds(self._currency, bonds), np.arange(len(bonds)), signs, factors
         )
         if self._vegas:
-            self._vegas[self._currency].observe(
-                events[count:], deflated, y=-1.0, z=self._currency != BASE
-            )
+            self._vegas[self._currency].bonds(events[count:], deflated, deflated, 1.0)
+        self._fx = moves.of_fx(valuation, netting_set, prices=False)
 
         self._adjoints: list[PortfolioAdjoint] = []
         self._boundaries: list[ExerciseBoundaries] = []
@@ -161,7 +191,7 @@ class _SetAdjoint:
             zip(portfolios, self._position.portfolios, strict=True)
         ):
             own, vegas = (
-                moves.of_flows(portfolio.flows, formulas),
+                moves.of_flows(portfolio.sources, formulas, portfolio.things),
                 self._vegas.get(portfolio.currency),
             )
             seen = table.in_currency(portfolio.currency)
@@ -201,8 +231,7 @@ class _SetAdjoint:
         vegas.observe(events[own], times, y=layout.states[1] >= 0, factors=factors[2][own])
         times = np.append(times, portfolio.paydays / 365)
         for currency, sign in ((portfolio.currency, 1), (self._currency, -1)) if parts[3:] else ():
-            foreign = sign * (currency != BASE)
-            self._vegas[currency].observe(events, times, y=-sign, z=foreign, factors=factors[3])
+            self._vegas[currency].bonds(events, times, times, sign, factors[3])
 
         def fill(batch: Batch, held: Matrix, out: OutMatrix) -> None:
             for (each, derivative), own in zip(parts, rows, strict=True):
@@ -220,12 +249,9 @@ class _SetAdjoint:
         for fill, own in zip(self._slopes, held, strict=False):
             fill(batch, own, factors)
         values, deflators, paths = factors[self._values], padded(deflators), len(batch.paths)
-        reversed_, sizes = np.zeros((len(ADJUSTMENTS), values.shape[1])), np.zeros(values.shape[1])
-        if any(len(each.numbers) for each in self._boundaries):
-            reversals, sizes = boundaries.draw(self._boundaries, held, batch, factors)
-            pairs = zip(position.portfolios, reversals, strict=True)
-            others = position(batch, [x.decisions(batch, own) for x, own in pairs])
-            reversed_ = padded(rule.rule.weighted(others, deflators, batch, rule.weights))
+        reversed_, sizes, reversals = self._reversed(batch, held, deflators, factors)
+        count = position.count
+        kept = buffers.empty(len(ADJUSTMENTS), (count + 1) * bool(self._fx), values.shape[1])
         profiles = buffers.empty(2, rule.weights.shape[1], values.shape[1])
         risks = buffers.empty(len(ADJUSTMENTS) * self._recording.counts[0], paths)
         for tile in rule.tiles(batch):
@@ -234,10 +260,29 @@ class _SetAdjoint:
             sums = np.zeros((len(seeds), seeds.shape[2]))
             _split(exposures, rule.weights, tile.start, profiles, sums)
             seeds[:, -1] = (sums - reversed_[:, tile]) * sizes[tile]
+            if self._fx:
+                kept[:, :-1, tile], kept[:, -1, tile] = seeds[:, :count], seeds[:, -1]
             if tile.start < paths:
                 risks[:, tile] = self._recording(batch, factors, seeds, tile.start)
         yield profiles.reshape(-1, values.shape[1])[:, :paths]
-        yield risks
+        yield np.add(risks, self._fx(batch, kept, reversals), out=risks) if self._fx else risks
+
+    def _reversed(
+        self, batch: Batch, held: list[Matrix], deflators: Matrix, factors: OutMatrix
+    ) -> tuple[Matrix, Vector, Vector | None]:
+        """Return the XVAs with one decision reversed, its weight, and any FX option's number."""
+        every: list[boundaries.Boundaries] = [*self._boundaries, *filter(None, [self._fx])]
+        if not any(len(each.numbers) for each in every):
+            return np.zeros((len(ADJUSTMENTS), factors.shape[1])), np.zeros(factors.shape[1]), None
+        reversals, sizes = boundaries.draw(every, [*held, factors][: len(every)], batch)
+        for each, own in zip(self._boundaries, reversals, strict=False):
+            factors[each.rows] = own == each.numbers[:, None]
+        pairs = zip(self._position.portfolios, reversals, strict=False)
+        values = self._position(batch, [x.decisions(batch, own) for x, own in pairs])
+        if self._fx:
+            self._fx.reverse(batch, reversals[-1], values)
+        sums = self._rule.rule.weighted(values, deflators, batch, self._rule.weights)
+        return padded(sums), sizes, reversals[-1]
 
 
 @kernel
@@ -255,9 +300,10 @@ def _split(exposures: Matrix, weights: Matrix, first: int, parts: OutCube, sums:
 
 @dataclass(frozen=True, eq=False)
 class PriceAdjoint(Prices):
-    """The risks [trade x factor] of the options that `covers_price` accepts.
+    """The risks [trade x factor] of the parts that `covers_price` accepts.
 
-    Their holders exercise at their best, so the paths keep their decisions.
+    Options' holders exercise at their best, so the paths keep their decisions. FX parts have
+    closed forms.
     """
 
     moves: FactorMoves
@@ -301,18 +347,15 @@ class PriceAdjoint(Prices):
             )
             tape.add(events, paid, amounts, GROWTH, deflators)
             events = tape.events(1.0, row=paid)
-            which, outputs, sizes = self.moves.of_flows(portfolio.flows, formulas).entries(things)
+            logs = self.moves.of_flows(portfolio.sources, formulas, portfolio.things)
+            which, outputs, sizes = logs.entries(things)
             tape.add(events[which], tape.outputs[owners[which] * count + outputs], sizes)
             if moves := self.moves.volatilities.get(portfolio.currency):
-                vegas, foreign = (
-                    Vegas(tape, table, moves, len(trades.contracts)),
-                    portfolio.currency != BASE,
-                )
-                vegas.observe(
-                    events, times, u=slopes, v=-(slopes**2) / 2, y=-1.0, z=foreign, owners=owners
-                )
+                vegas = Vegas(tape, table, moves, len(trades.contracts))
+                on_v, foreign = -(slopes**2) / 2, portfolio.currency != BASE
+                vegas.observe(events, times, u=slopes, v=on_v, y=-1.0, z=foreign, owners=owners)
                 vegas.close()
-        recording = tape.finished()
+        recording, fx = tape.finished(), self.moves.of_fx(valuation, trades, prices=True)
 
         def risks(batch: Batch) -> Matrix:
             factors = recording.empty_factors(batch)
@@ -320,7 +363,11 @@ class PriceAdjoint(Prices):
                 factors[rows] = held = decisions(batch)
                 (later,) = np.nonzero(decisions.decisions["later"])
                 factors[rows][later] -= held[later - 1]
-            return recording(batch, factors, np.ones((1, 1, batch.padded.shape[1])))
+            found = recording(batch, factors, np.ones((1, 1, batch.padded.shape[1])))
+            if fx:
+                more = fx(batch, np.ones((1, 2, batch.padded.shape[1])))
+                found[: len(more)] += more
+            return found
 
         return risks
 

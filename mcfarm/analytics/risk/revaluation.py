@@ -91,6 +91,11 @@ class Revaluation:
             self._adjoint_trades = [
                 x for x in self._simulated if adjoint.covers_price(contracts[x])
             ]
+        # A mean reversion has no adjoint. Its XVAs are differenced against the base run's.
+        reversions = (
+            x for k, x in bumps.items() if "mean_reversion" in k.bucket and k.kind == "vega"
+        )
+        self._forward = set(reversions if self._adjoint_sets else ())
         self._xva_adjoint = XvaAdjoint(self._xva.weights, moves)
         self._price_adjoint = prices and PriceAdjoint(prices.grid, prices.user_payoffs, moves)
 
@@ -122,6 +127,8 @@ class Revaluation:
             pair = [
                 Scenario(replace(planner, model=x.model), x.shift_from(self._state)) for x in ends
             ]
+            if bump in self._forward:
+                pair[1] = pair[1]._replace(left_out=self._xva)
             requests.append(Request(self._book, touched, pair, GROUP_MEANS))
         return requests
 
@@ -188,7 +195,6 @@ class Revaluation:
         deltas = base[self._deltas].reshape(len(self._linear), len(self._shifted), *means.shape[2:])
         linear = np.array([rows[each.name] for each in self._linear], int)
         means[np.ix_(np.array(self._shifted, int), linear)] = deltas.swapaxes(0, 1)
-        self._add_differences(means, results, self._xva, lambda each: [rows[each.name]])
 
         profiles, count = {}, len(self._differentiated) * len(ADJUSTMENTS)
         for estimator, own, extra in (
@@ -206,6 +212,7 @@ class Revaluation:
         exposures = [np.tile(profiles[x.name].reshape(2, -1, groups), (2, 1, 1)) for x in sets]
         for n, weights in enumerate(self._by_set(self._state, sets)):
             means[0, n] = np.einsum("ad,adg->ag", weights, exposures[n])
+        self._add_differences(means, results, self._xva, lambda each: [rows[each.name]])
         by_credit = {credit_name(each.name): [each] for each in sets}
         for own, (factor, bump) in zip(means[1:], self._bumps.items(), strict=True):
             if factor.kind == "credit_delta" or factor.source in ("discount", *FUNDING):
@@ -226,8 +233,11 @@ class Revaluation:
             means[1:], self._bumps.values(), self._touched, results[1:], strict=True
         ):
             if rows := [row for each in touched.get(estimator, ()) for row in rows_of(each)]:
-                change = (up[estimator] - down[estimator]) / bump.width
-                own[rows] = change.reshape(len(rows), *own.shape[1:])
+                above = up[estimator].reshape(len(rows), *own.shape[1:])
+                if estimator is self._xva and bump in self._forward:
+                    own[rows] = (above - means[0, rows]) / (bump.width / 2)
+                else:
+                    own[rows] = (above - down[estimator].reshape(above.shape)) / bump.width
 
     def _weights(self, state: MarketState) -> Weights:
         book = replace(self._book, curves=state.model.curves)

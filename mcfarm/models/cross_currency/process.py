@@ -21,6 +21,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcfarm.core import timeline
 from mcfarm.kernels.jit import Cube, IntVector, Matrix, Vector
@@ -78,6 +79,15 @@ class JointProcess:
         x, y = np.append(0, 1 + foreign), np.append(1, 1 + count + foreign)
         return x, y, np.append(self.factors, 1 + 2 * count + foreign)
 
+    @cached_property
+    def drivers(self) -> IntVector:
+        """[state]: the Brownian motion that moves it. The base's z, which is last, has none."""
+        (x, y, z), count = self.positions, len(self.rates)
+        drivers = np.zeros(self.factors + 1, np.int64)
+        drivers[x] = drivers[y] = np.arange(count)
+        drivers[z[1:]] = count + np.arange(count - 1)
+        return drivers
+
     def transition(
         self, starts: Vector, ends: Vector, *, given_base: bool = False
     ) -> tuple[Cube, Cube]:
@@ -100,16 +110,27 @@ class JointProcess:
 
     def totals(self, times: Vector) -> Cube:
         """Return the state's covariance [time, state, state], with a row and a column of zeros."""
+        half = np.full((*self.sigmas.shape, 1), 0.5)  # since it is quadratic in the volatilities
+        return self.changes(times, half, np.arange(self.factors + 1))[:, 0]
+
+    def changes(self, times: Vector, shares: Cube, states: IntVector) -> NDArray[np.float64]:
+        """Return [time, move, state, state]: the derivatives of some states' covariance.
+
+        A move scales each volatility by shares[piece, driver, move]. Each y needs its x.
+        """
         pieces = np.searchsorted(self.starts, times, side="right") - 1
-        totals = np.zeros((len(times), self.factors + 1, self.factors + 1))
-        so_far, ends = np.zeros((self.factors, self.factors)), np.append(self.starts[1:], np.inf)
+        found = np.zeros((len(times), shares.shape[2], len(states), len(states)))
+        so_far, ends = np.zeros(found.shape[1:]), np.append(self.starts[1:], np.inf)
         for piece in range(pieces.max(initial=-1) + 1):
             own = pieces == piece
             lengths = np.append(times[own], min(ends[piece], times.max())) - self.starts[piece]
-            mean, noise = self._within(piece, lengths, False)
-            noise += mean @ so_far @ mean.mT
-            totals[own, :-1, :-1], so_far = noise[:-1], noise[-1]
-        return totals
+            both = np.zeros((2, len(lengths), 1, self.factors + 1, self.factors + 1))
+            both[:, :, 0, :-1, :-1] = self._within(piece, lengths, False)
+            mean, noise = both[..., states[:, None], states]
+            scaled = shares[piece, self.drivers[states]].T  # [move, state]
+            total = noise * (scaled[:, None] + scaled[..., None]) + mean @ so_far @ mean.mT
+            found[own], so_far = total[:-1], total[-1]
+        return found
 
     def durations(self, times: Vector, assets: Assets) -> Vector:
         """Return each asset's B(t, T) at its time. An account has none."""
@@ -120,10 +141,7 @@ class JointProcess:
         return durations
 
     def _within(self, piece: int, lengths: Vector, given_base: bool) -> tuple[Cube, Cube]:
-        (x, y, z), a, count = self.positions, self.reversions[piece], len(self.rates)
-        drivers = np.empty(self.factors, np.int64)
-        drivers[x] = drivers[y] = np.arange(count)
-        drivers[z[1:]] = count + np.arange(count - 1)
+        (x, y, _), a, drivers = self.positions, self.reversions[piece], self.drivers[:-1]
         left = np.outer(lengths, np.append((1 + _POINTS) / 2, 1.0))[..., None]  # to the span's end
         change = np.expm1(-a * left)
         # [span, point, state]: how a state at the span's end loads on its driver at a point

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, table
-from mcfarm.products.cash_flows import FIXED, OVERNIGHT, TERM, CashFlows
+from mcfarm.products.cash_flows import FIXED, CashFlows
 from mcfarm.valuation.gaussian import hermite
 from mcfarm.valuation.gaussian.decisions import Decisions
 from mcfarm.valuation.gaussian.evaluation import NO_ROW
@@ -186,17 +186,8 @@ class PortfolioAdjoint:
     def _grown(self, events: IntVector, numbers: IntVector, amounts: Vector, ended: bool) -> None:
         """Pass on the adjoints of some growths, to the curves and to the states that fixed them."""
         self._tape.add_moves(events, self._moves, 2 * numbers + 1, amounts, GROWTH)
-        if not self._vegas:
-            return
-        flows, observe = self._portfolio.flows[numbers], self._vegas.observe
-        own = flows["kind"] == TERM
-        fixings, periods = flows["fixing"][own], np.array([flows["rate_start"], flows["rate_end"]])
-        start, end = self._portfolio.process.duration(fixings, periods[:, own])
-        on_u, on_v = amounts[own] * [end - start, (end**2 - start**2) / 2]
-        observe(events[own], fixings, u=on_u, v=on_v, factors=GROWTH)
-        own = flows["kind"] == OVERNIGHT
-        for times, sign in zip(periods[: 1 + ended], (-1, 1), strict=False):
-            observe(events[own], times[own], y=sign * amounts[own], factors=GROWTH)
+        if self._vegas:
+            self._vegas.growths(events, self._portfolio.flows[numbers], amounts, ended, GROWTH)
 
     def _options(self) -> None:
         portfolio, tape, undecided = self._portfolio, self._tape, self._portfolio.undecided

@@ -13,10 +13,11 @@ decision reversed. So the cost is one more valuation, however many options there
 """
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
-from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector
+from mcfarm.kernels.jit import IntVector, Matrix, Vector
 from mcfarm.sampling.importance import GOLDEN_RATIO
 from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.gaussian.adjoint import PortfolioAdjoint
@@ -25,7 +26,7 @@ from mcfarm.valuation.gaussian.portfolio import ALWAYS, HeldOption, Portfolio
 from mcfarm.valuation.gaussian.tape import Moves, Tape
 from mcfarm.valuation.gaussian.vegas import Vegas
 
-_BANDWIDTH = 0.25  # h, in standard deviations of x
+_BANDWIDTH = 0.25  # h, in standard deviations of d
 _CERTAIN = 1e-9  # a smaller deviation of x leaves no density to estimate
 
 
@@ -49,7 +50,7 @@ class ExerciseBoundaries:
             jumps[held.decisions] = True
         deviations = portfolio.process.deviations(portfolio.dates)[every["decision"]]
         (self.numbers,) = np.nonzero(jumps[every["decision"]] & (deviations > _CERTAIN))
-        self._lines, self._widths = every[self.numbers], _BANDWIDTH * deviations[self.numbers, None]
+        self._lines, self._deviations = every[self.numbers], deviations[self.numbers]
         decisions = self._lines["decision"]
         self._earlier = np.where(
             adjoint.decisions.decisions["later"][decisions], decisions - 1, ALWAYS
@@ -94,19 +95,34 @@ class ExerciseBoundaries:
         lines, rows = self._lines, batch.padded
         above = lines["level"][:, None] + lines["slope"][:, None] * rows[lines["row"]]
         above += lines["other_slope"][:, None] * rows[lines["other_row"]]
-        s = np.minimum(np.abs(above) / self._widths, 1.0)
-        weights = (1 - s) * (1 - 2 * s) * (3 / self._widths)
+        weights = densities(above, self._deviations)
         weights[self._earlier != ALWAYS] *= 1 - held[self._earlier[self._earlier != ALWAYS]]
         return above, weights
 
 
+def densities(above: Matrix, deviations: Vector) -> Matrix:
+    """Return the kernel's weights at d[boundary, path], given the standard deviation of each d."""
+    widths = _BANDWIDTH * deviations[:, None]
+    s = np.minimum(np.abs(above) / widths, 1.0)
+    return (1 - s) * (1 - 2 * s) * (3 / widths)
+
+
+class Boundaries(Protocol):
+    """Some exercise boundaries, which have `numbers`."""
+
+    numbers: IntVector
+
+    def distances(self, batch: Batch, held: Matrix) -> tuple[Matrix, Matrix]:
+        """Return d, and the kernel's weights."""
+
+
 def draw(
-    every: Sequence[ExerciseBoundaries], held: Sequence[Matrix], batch: Batch, factors: OutMatrix
+    every: Sequence[Boundaries], held: Sequence[Matrix], batch: Batch
 ) -> tuple[list[Vector], Vector]:
-    """Choose a boundary on each path, and mark it among the factors.
+    """Choose a boundary on each path.
 
     Returns:
-        For each portfolio, the number of the boundary to reverse on each path, or -1. And what the
+        For each of `every`, the number of the boundary to reverse on each path, or -1. And what the
         sums as they are, less those with it reversed, are to be multiplied by.
     """
     found = (each.distances(batch, own) for each, own in zip(every, held, strict=True))
@@ -117,7 +133,6 @@ def draw(
     reversals, first = [], 0
     for each in every:
         own = (first <= chosen) & (chosen < first + len(each.numbers)) & (totals[-1] > 0)
-        factors[each.rows][chosen[own] - first, own] = 1.0
         reversals.append(np.full(len(paths), -1.0))
         reversals[-1][own] = each.numbers[chosen[own] - first]
         first += len(each.numbers)

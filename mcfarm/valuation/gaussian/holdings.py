@@ -82,6 +82,12 @@ class Growths:
                 rows[n:, own], slopes[n, own] = observed.states(times[own], 1), sign
         return cls(levels, rows, slopes)
 
+    @property
+    def columns(self) -> dict[str, ArrayLike]:
+        """The fields of a kernel's records that describe them."""
+        first = {"level": self.levels, "row": self.rows[0], "slope": self.slopes[0]}
+        return {**first, "other_row": self.rows[1], "other_slope": self.slopes[1]}
+
 
 @dataclass(frozen=True, eq=False)
 class Polynomials:
@@ -213,11 +219,7 @@ def _coupons(portfolio: Portfolio, observed: Table) -> tuple[Holdings, Vector]:
         offset=0,
         constant=constants[kept],
         amount=net[kept],
-        level=growths.levels,
-        row=growths.rows[0],
-        slope=growths.slopes[0],
-        other_row=growths.rows[1],
-        other_slope=growths.slopes[1],
+        **growths.columns,
     )
     return holdings, payments
 

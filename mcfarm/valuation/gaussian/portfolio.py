@@ -16,7 +16,7 @@ from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.models.hull_white.process import Process
 from mcfarm.products import cash_flows
 from mcfarm.products.cash_flows import FIXED, OVERNIGHT, TERM, CashFlows
-from mcfarm.products.contract import ExerciseRight, Option, Optionlets
+from mcfarm.products.contract import CashSettledRight, ExerciseRight, Option, Optionlets
 
 ALWAYS = 0  # the decision of a cash flow that is certain
 NO_PAYDAY = -1
@@ -25,12 +25,14 @@ _MOST_NOTICE = 10 / 365  # by which a coupon may fix before the decision that de
 
 def is_plain(option: Option) -> bool:
     """Tell whether an option delivers cash flows in one currency, and `decisions` can take it."""
-    if type(option) not in (Optionlets, ExerciseRight) or option.embedded:
+    if type(option) not in (Optionlets, ExerciseRight, CashSettledRight) or option.embedded:
         return False
     flows = option.flows
     if option.exchanges_currencies or flows["converted"].any():
         return False
     early = flows[_fixed_early(flows, option.times)]
+    if isinstance(option, CashSettledRight):
+        return not (len(early) or option.bermudan)
     dates, since = option.times[early["underlying"]], np.append(0.0, option.times)
     recent = early["fixing"] >= np.maximum(since[early["underlying"]], dates - _MOST_NOTICE)
     single = len(np.unique(dates)) == len(dates) and (early["kind"] == TERM).all()
@@ -40,6 +42,22 @@ def is_plain(option: Option) -> bool:
 def _fixed_early(flows: CashFlows, dates: Vector) -> NDArray[np.bool_]:
     before = flows["fixing"] < dates[flows["underlying"]] - timeline.TOLERANCE
     return np.asarray(before & (flows["kind"] != FIXED))
+
+
+def _delivered(option: Option) -> tuple[CashFlows, IntVector]:
+    """Return the cash flows that exercising brings, and the `things` of its own that they are.
+
+    Settling in cash at S pays P(T, M) / P(T, S) for each of the underlying's bonds, which is the
+    growth of a term rate from M to S.
+    """
+    things = np.arange(2 * len(option.flows))
+    if not isinstance(option, CashSettledRight):
+        return option.flows, things
+    _, maturities, amounts = cash_flows.bonds(option.flows)
+    things = np.append(things[::2] + (option.flows["kind"] != FIXED), things[::2])[amounts != 0]
+    terms = {"fixing": option.times, "strike": 0.0, "currency": option.flows["currency"][0]}
+    bonds = maturities[amounts != 0], option.payments, amounts[amounts != 0]
+    return cash_flows.floating(cash_flows.NO_BASIS, *bonds, **terms), things.repeat(2)
 
 
 class HeldOption(NamedTuple):
@@ -86,6 +104,9 @@ class Portfolio:
     curve: Curve
     flows: CashFlows
     trades: IntVector  # [cash flow], the number of its trade in the set
+    # The trades' own cash flows. A thing is 2 x a position for a sum of money, plus 1 for a growth.
+    sources: CashFlows
+    things: IntVector  # [thing of `flows`], that of the sources which it moves with
     options: list[HeldOption]
     dates: Vector  # [decision]
     times: Vector  # increasing, and each before the last payment
@@ -97,31 +118,38 @@ class Portfolio:
         model: HullWhite,
         currency: int,
         linear: CashFlows,
-        options: Sequence[tuple[Option, Rollback]],
         trades: IntVector,
+        options: Sequence[tuple[Option, Rollback, int]],
         times: Vector,
         paydays: IntVector,
     ) -> Self:
-        """Gather certain cash flows and options, whose `trades` are in that order.
+        """Gather certain cash flows and options, each with the number of its trade.
 
         The model is that of their currency.
         """
-        parts = [linear, *(option.flows for option, _ in options)]
-        flows, dates = cash_flows.joined(parts), [np.zeros(1), *(x.times for x, _ in options)]
-        flows["underlying"][: len(linear)] = ALWAYS
-        held, decision, first = [], ALWAYS + 1, len(linear)
-        for option, rollback in options:
-            own = slice(first, first := first + len(option.flows))
-            flows["underlying"][own] += decision
-            flows["amount"][own] *= option.quantity
+        sources = cash_flows.joined([linear, *(option.flows for option, *_ in options)])
+        parts, things = [linear.copy()], [np.arange(2 * len(linear))]
+        parts[0]["underlying"] = ALWAYS
+        held, owners, dates = [], [trades], [np.zeros(1)]
+        decision, first, source = ALWAYS + 1, len(linear), len(linear)
+        for option, rollback, trade in options:
+            flows, own = _delivered(option)
+            parts.append(cash_flows.scaled(flows, option.quantity))
+            parts[-1]["underlying"] += decision
+            things.append(own + 2 * source)
+            owners.append(np.full(len(flows), trade))
+            dates.append(option.times)
             decisions = range(decision, decision := decision + len(option.times))
-            held.append(HeldOption(option, rollback, decisions, own))
+            held.append(
+                HeldOption(option, rollback, decisions, slice(first, first := first + len(flows)))
+            )
+            source += len(option.flows)
+        flows = cash_flows.joined(parts)
         times = np.unique(times[times < flows["payment"].max() - timeline.TOLERANCE])
         paydays = paydays[np.isin(paydays, timeline.days_up(flows["payment"]))]
         curve, process = model.curves.discount, model._process
-        return cls(
-            currency, process, curve, flows, trades, held, np.concatenate(dates), times, paydays
-        )
+        columns = flows, np.concatenate(owners), sources, np.concatenate(things)
+        return cls(currency, process, curve, *columns, held, np.concatenate(dates), times, paydays)
 
     @cached_property
     def horizon(self) -> float:

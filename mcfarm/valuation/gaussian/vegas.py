@@ -32,6 +32,7 @@ from mcfarm.models.cross_currency.model import CrossCurrencyModel
 from mcfarm.models.cross_currency.process import Covariances, JointProcess
 from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.models.hull_white.process import Process
+from mcfarm.products.cash_flows import OVERNIGHT, TERM, CashFlows
 from mcfarm.valuation.gaussian.replay import ONE
 from mcfarm.valuation.gaussian.tape import Tape, observed
 from mcfarm.valuation.table import Table
@@ -127,6 +128,39 @@ class Vegas:
         for row, weights in zip((_U, _V, _Y, _Z), (*carried, y, z), strict=True):
             self._tape.add(events, rows[:, row], weights * (pieces > 0), factors)
         self._scale(events, times, rows, np.array([u, v, y, z]), factors)
+
+    def bonds(
+        self,
+        events: IntVector,
+        times: Vector,
+        maturities: Vector,
+        sign: float,
+        factors: ArrayLike = ONE,
+    ) -> None:
+        """Have each, times a sign, be the adjoint of the logarithm of a deflated zero bond."""
+        durations = self.moves.process.duration(times, maturities)
+        on_u, on_z = -sign * durations, sign * (self.table.currency != BASE)
+        self.observe(
+            events, times, u=on_u, v=on_u * durations / 2, y=-sign, z=on_z, factors=factors
+        )
+
+    def growths(
+        self,
+        events: IntVector,
+        flows: CashFlows,
+        amounts: Vector,
+        ended: bool,
+        factors: ArrayLike = ONE,
+    ) -> None:
+        """Have each, times an amount, be the adjoint of the logarithm of a coupon's `Growths`."""
+        own = flows["kind"] == TERM
+        fixings, periods = flows["fixing"][own], np.array([flows["rate_start"], flows["rate_end"]])
+        start, end = self.moves.process.duration(fixings, periods[:, own])
+        on_u, on_v = amounts[own] * [end - start, (end**2 - start**2) / 2]
+        self.observe(events[own], fixings, u=on_u, v=on_v, factors=factors)
+        own = flows["kind"] == OVERNIGHT
+        for times, sign in zip(periods[: 1 + ended], (-1, 1), strict=False):
+            self.observe(events[own], times[own], y=sign * amounts[own], factors=factors)
 
     def _scale(
         self, events: IntVector, times: Vector, rows: IntVector, on: Matrix, factors: ArrayLike
