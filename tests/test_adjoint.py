@@ -55,6 +55,8 @@ def assert_agree(found, expected, share, errors):
 @pytest.mark.parametrize("integration", ["grid", "daily"])
 def test_swaps_and_caps_have_the_risk_of_bumps_far_inside_the_noise(integration):
     book = book_of({name: TRADES[name] for name in SMOOTH}, CSAS)
+    caps = {name: TRADES[name] for name in ("cap", "floor")}
+    book |= book_of(caps, {"caps": None, "margined caps": mc.CSA()})
     simulation = mc.Simulation(MODEL, GRID, paths=2000, seed=5)
     options = {"market": MARKET, "integration": integration, "kinds": ["delta", "vega"]}
     assert_agree(*both(simulation, book, **options, **FUNDING), 0.002, 0.25)
@@ -68,9 +70,20 @@ def test_bermudans_thresholds_and_minimum_transfers_have_the_risk_of_bumps(integ
     csas = {"none": None, "minimum": mc.CSA(threshold=2e4, minimum_transfer=1e4)}
     simulation = mc.Simulation(MODEL, GRID, paths=2**13, sampler="sobol")
     options = {"market": MARKET, "integration": integration, "kinds": ["delta", "vega"]}
-    book = book_of(trades, csas)
-    book["caps"] = one_set({name: TRADES[name] for name in ("cap", "floor")}, csa=mc.CSA())["CPTY"]
-    assert_agree(*both(simulation, book, **options, **FUNDING), 0.01, 3)
+    assert_agree(*both(simulation, book_of(trades, csas), **options, **FUNDING), 0.01, 3)
+
+
+@pytest.mark.parametrize("csa", [None, mc.CSA()])
+@pytest.mark.parametrize("kind", [mc.Swaption, mc.BermudanSwaption])
+def test_an_option_just_before_its_date_is_not_blurred(kind, csa):
+    """The only date is five days before it, and the set changes its sign near the strike."""
+    model = mc.HullWhite(mc.Curve.flat(0.03), mean_reversion=0.03, volatility=0.01)
+    option = kind(expiry=3, end=8, strike=0.03, notional=1e6)
+    book = one_set({"option": option, "owed": mc.ZeroBond(9, notional=-3e3)}, csa=csa)
+    simulation = mc.Simulation(model, [3 - 5 / 365], paths=2**14, sampler="sobol")
+    with pytest.warns(UserWarning, match="after the grid ends"):
+        risks = both(simulation, book, kinds=["delta", "vega"], prices=False, integration="grid")
+    assert_agree(*risks, 0.002, 0.25)
 
 
 SWAP = mc.Swap(start=0, end=8, strike=0.03, notional=1e6)

@@ -187,7 +187,9 @@ def test_an_fx_quote_with_too_little_variance_is_named(vols, cause):
 def test_vegas_by_quote_are_those_of_calibrating_again():
     quotes, fit = SWAPTIONS + FX, fitted(SWAPTIONS + FX)
     book = {"CPTY": mc.NettingSet({"x": LINEAR["fx swap"], "y": LINEAR["basis"]}, credit=CREDIT)}
-    paths = simulation(model=fit.model, paths=4096)
+    # With the pieces on the grid, a bump scales the same increments as the adjoint does.
+    pieces = fit.model._joint.starts
+    paths = simulation(np.union1d(range(1, 6), pieces[(pieces > 0) & (pieces < 5)]), fit.model)
     risk = mc.sensitivities(paths, book, market=MARKET, calibration=fit, kinds=["quote_vega"])
     for n, quote in enumerate(quotes):
         cvas = []
@@ -197,7 +199,7 @@ def test_vegas_by_quote_are_those_of_calibrating_again():
             cvas.append(mc.xva(again, book, market=MARKET).cva.item())
         name = "USD " * (quote in SWAPTIONS[2:]) + quote.name
         own, expected = risk.sel(factor=f"quote_vega: {name}"), (cvas[0] - cvas[1]) / 2
-        assert abs(own.cva_risk - expected) <= 0.01 * abs(expected) + 3 * own.cva_risk_stderr, name
+        assert own.cva_risk.item() == pytest.approx(expected, rel=0.01), name
 
 
 @pytest.mark.parametrize(

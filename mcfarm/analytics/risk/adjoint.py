@@ -245,7 +245,7 @@ class _SetAdjoint:
         values, deflators = position(batch, held), self._deflators(batch)
         factors[self._values] = padded(values)
         for adjoint, own in zip(self._adjoints, held, strict=True):
-            adjoint.fill(factors, own)
+            adjoint.fill(factors, batch, own)
         for fill, own in zip(self._slopes, held, strict=False):
             fill(batch, own, factors)
         values, deflators, paths = factors[self._values], padded(deflators), len(batch.paths)

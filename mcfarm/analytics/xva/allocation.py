@@ -183,7 +183,7 @@ def _by_tape(valuation: Valuation, trades: ResolvedSet) -> _Weighted:
     def weighted(batch: Batch, weights: Matrix) -> Matrix:
         factors = recording.empty_factors(batch)
         for adjoint in adjoints:
-            adjoint.fill(factors, adjoint.decisions(batch))
+            adjoint.fill(factors, batch, adjoint.decisions(batch))
         shares = np.array(recording(batch, factors, weights[None]))
         # The options' series are cut short. What that leaves out goes to them by their sizes.
         total = np.einsum("tp,tp->p", weights[:, : len(batch.paths)], values(batch))

@@ -11,8 +11,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, table
+from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutMatrix, Vector, table
 from mcfarm.products.cash_flows import FIXED, CashFlows
+from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.gaussian import hermite
 from mcfarm.valuation.gaussian.decisions import Decisions
 from mcfarm.valuation.gaussian.evaluation import NO_ROW
@@ -28,6 +29,9 @@ from mcfarm.valuation.table import Table, distinct
 # The error of a bond in its series, and the terms of an option's. A value has only a kink where its
 # derivative jumps, so it needs fewer.
 _FOR_DERIVATIVES, _FOR_SHARES = (1e-5, TERMS), (1e-14, TERMS // 2)
+# A step is blurred where its last term keeps more than this share of itself.
+_BLURRED = 0.03
+_ROUNDED = 0.04**2 / 3  # the variance of z by which an option's spline rounds its kink
 _SPAN = 1e6  # of the positions that one portfolio takes on a tape
 
 # For some items, and how many times each has seen: their coefficients, and how many of each count.
@@ -63,6 +67,7 @@ class PortfolioAdjoint:
         self._tolerance, self._terms = _FOR_DERIVATIVES if derivatives else _FOR_SHARES
         self.decisions = Decisions.of(portfolio, own, portfolio.horizon)
         self.waiting: dict[int, Matrix] = {}
+        self._edges = np.zeros(0, np.int64), np.zeros((0, 5)), slice(0)
         self.position = (1 + number) * _SPAN
         self._held, self._held_rows = tape.factors(len(portfolio.dates))
         self._alive, self._alive_rows = tape.factors(len(portfolio.dates))
@@ -70,10 +75,12 @@ class PortfolioAdjoint:
         self._advance(layout)
         self._unfixed()
         self._fixed()
-        self._options()
+        self._options(layout.states[0] if derivatives else None)
 
-    def fill(self, factors: OutMatrix, held: Matrix) -> None:
-        """Put a batch's decisions among its factors."""
+    def fill(self, factors: OutMatrix, batch: Batch, held: Matrix) -> None:
+        """Put a batch's decisions among its factors, and what its options need near their dates."""
+        rows, terms, own = self._edges
+        hermite.edge_means(batch.padded, rows, terms, factors[own])
         factors[self._held_rows] = held
         np.subtract(1.0, held, out=factors[self._alive_rows])
 
@@ -189,19 +196,25 @@ class PortfolioAdjoint:
         if self._vegas:
             self._vegas.growths(events, self._portfolio.flows[numbers], amounts, ended, GROWTH)
 
-    def _options(self) -> None:
+    def _options(self, states: IntVector | None) -> None:
+        """Record their series. Given the rows of x, also undo what those blur."""
         portfolio, tape, undecided = self._portfolio, self._tape, self._portfolio.undecided
         dates, variances = Frame(portfolio, portfolio.dates), np.zeros((len(undecided), 0))
         if self._vegas:
             variances = self._vegas.moves.variances(portfolio.dates)
         # For each series: its decision, its output or -1 for a kink, and whether it follows a date.
         labels, found = [np.zeros((3, 0), np.int64)], [np.zeros((0, TERMS))]
+        lines = []
         for held in portfolio.options:
             first, own = held.decisions.start, variances[held.decisions]
             each = hermite.tangents(dates, held, self._moves, len(tape.outputs), own)
             follows = each.dates * held.option.bermudan
             labels.append(np.array([first + each.dates, each.outputs, follows]))
             found.append(each.coefficients)
+            at = held.rollback.regions.dates
+            lines.append(
+                (first + at, at * held.option.bermudan, each.roots, each.edges, each.blurred)
+            )
             if held.option.bermudan:
                 self.waiting[first] = each.waiting
             elif self._vegas:
@@ -209,14 +222,66 @@ class PortfolioAdjoint:
                 found.append(each.kinks)
         (decisions, targets, follows), coefficients = np.hstack(labels), np.vstack(found)
 
+        first, alive = self._alive_from(decisions, follows)
+        series = self._series(coefficients, dates.log_spreads[decisions])
+        events = self._over(first, undecided[decisions], series, held=alive)
+        tape.add(events[targets >= 0], tape.outputs[targets[targets >= 0]])
+        tape.add_moves(events[targets < 0], Moves.of(variances), decisions[targets < 0])
+        if states is not None and lines:
+            self._sharpen(states, dates, *map(np.concatenate, zip(*lines, strict=True)))
+
+    def _alive_from(self, decisions: IntVector, follows: IntVector) -> IntVector:
+        """Return the first time at which some dates count, and the factor of the paths there."""
+        before = self._portfolio.undecided[decisions - 1], self._alive[decisions - 1]
+        return np.where(follows, before, 0)
+
+    def _series(self, coefficients: Matrix, log_spreads: Vector) -> Series:
+        """Take the coefficients of some functions of z, each on a later date."""
+
         def series(items: IntVector, seen: IntVector) -> tuple[Matrix, IntVector]:
-            logs = self._frame.log_spreads[seen - 1] - dates.log_spreads[decisions[items]]
-            logs = np.minimum(logs, 0.0)
+            logs = np.minimum(self._frame.log_spreads[seen - 1] - log_spreads[items], 0.0)
             counts = np.log(self._tolerance) / np.minimum(logs, -1e-9) + 1
             scaled = coefficients[items] * np.exp(logs[:, None] * np.arange(TERMS))
             return scaled, np.minimum(counts, self._terms).astype(np.int64)
 
-        first, alive = np.where(follows, [undecided[decisions - 1], self._alive[decisions - 1]], 0)
-        events = self._over(first, undecided[decisions], series, held=alive)
-        tape.add(events[targets >= 0], tape.outputs[targets[targets >= 0]])
-        tape.add_moves(events[targets < 0], Moves.of(variances), decisions[targets < 0])
+        return series
+
+    def _sharpen(
+        self,
+        states: IntVector,
+        dates: Frame,
+        decisions: IntVector,
+        follows: IntVector,
+        roots: Vector,
+        edges: Cube,
+        blurred: Cube,
+    ) -> None:
+        """Replace the series of each boundary's step and spike by their means, where they blur."""
+        tape, frame, spreads = self._tape, self._frame, dates.log_spreads[decisions]
+        (first, alive), end = (
+            self._alive_from(decisions, follows),
+            self._portfolio.undecided[decisions],
+        )
+        first = np.maximum(
+            first, np.searchsorted(frame.log_spreads, spreads + np.log(_BLURRED) / TERMS)
+        )
+        (near,) = np.nonzero(first < end)
+        sums, counts = tape.rows(2 * len(near)).reshape(-1, 2), (end - first)[near]
+        for n in range(2):
+            series = self._series(blurred[near, n], spreads[near])
+            tape.add(self._over(first[near], end[near], series), sums[:, n], -1.0)
+        own = np.repeat(np.arange(len(near)), counts)
+        times = np.arange(len(own)) + (end[near] - np.cumsum(counts))[own]
+        correlations = np.exp(np.minimum(frame.log_spreads[times] - spreads[near[own]], 0.0))
+        scales = np.maximum(1 - correlations**2, _ROUNDED) ** -0.5
+        levels = scales * (correlations * frame.shifts[times] - roots[near[own]])
+        slopes = scales * correlations / frame.deviations[times]
+        terms = np.column_stack([*(x[times] for x in frame.log_numeraire), levels, slopes, scales])
+        factors, rows = tape.factors(2 * len(own))
+        self._edges = states[times], terms, rows
+        events = tape.events(self.position + times, row=self.weights[times])
+        tape.add(events[:, None], sums[own], 1.0, factors.reshape(-1, 2))
+        events = tape.events(
+            self.position + end[near].repeat(2), row=sums.ravel(), held=alive[near].repeat(2)
+        )
+        tape.add(events[:, None], tape.outputs, edges[near].reshape(len(events), len(tape.outputs)))

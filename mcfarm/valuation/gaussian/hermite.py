@@ -6,7 +6,11 @@ and its coefficients are P(0, T) s^n / sqrt(n!). They are soon negligible.
 An option's derivative is that of its underlying where it is exercised, since its holder is
 indifferent on the boundary. More variance before a date also adds half the kink of the payoff
 there. These are projected on 64 polynomials by quadrature, and a Bermudan's are first rolled back
-on the same grid. The series blurs an option in about the last 3% of its life.
+on the same grid.
+
+Just before a date, the series would blur the step and the spike that these have on a boundary. So
+those two are taken out there, and are put back as their exact means: a normal distribution function
+and its density.
 """
 
 from dataclasses import dataclass
@@ -14,7 +18,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mcfarm.kernels.jit import Cube, IntVector, Matrix, Vector
+from mcfarm.kernels.black import normal
+from mcfarm.kernels.elementary import exp
+from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.lanes import LANES, fma, load, store
 from mcfarm.products import cash_flows
 from mcfarm.products.cash_flows import FIXED
 from mcfarm.valuation.gaussian.portfolio import HeldOption, Portfolio
@@ -125,6 +132,9 @@ class Tangents:
     coefficients: Matrix  # [series, n]
     kinks: Matrix  # [date, n]: for each unit of Var x on that date. A Bermudan has none apart.
     waiting: Matrix  # [boundary, output]: a Bermudan's continuation value's, undeflated
+    roots: Vector  # [boundary], its z
+    edges: Cube  # [boundary, (step, spike), output]: the sizes of those two
+    blurred: Cube  # [boundary, (step, spike), n]: the series of each, at a size of 1
 
 
 def tangents(
@@ -147,17 +157,27 @@ def tangents(
     which, outputs, shares = moves.entries(bonds.things)
     shares = shares * (bonds.amounts * portfolio.curve.discount(bonds.maturities))[which]
 
+    edges, signs = np.zeros((len(roots), 2, count)), np.sign(regions.slopes)
+    if variances.size:
+        edges[:, 1] = sizes[:, None] * variances[regions.dates]
+    singular = roots, edges, np.stack([above, hats / _STEP], axis=1) @ _PROJECTION.T
+
     def deflated(dates: IntVector, maturities: Vector) -> Matrix:
         s = frame.bond_deviations(own[dates], maturities)[:, None]
         return np.asarray(np.exp(s * (_GRID - s / 2)))
 
     if not held.option.bermudan:
-        series = (deflated(bonds.dates, bonds.maturities) * exercised[bonds.dates]) @ _PROJECTION.T
+        values = deflated(bonds.dates, bonds.maturities)
+        series = (values * exercised[bonds.dates]) @ _PROJECTION.T
+        entry, line = np.nonzero(of_date[bonds.dates[which]])
+        steps = np.einsum("ep,ep->e", values[which[entry]], hats[line]) * signs[line]
+        np.add.at(edges[:, 0], (line, outputs[entry]), steps * shares[entry])
         keys, pair = np.unique(bonds.dates[which] * count + outputs, return_inverse=True)
         coefficients = np.zeros((len(keys), TERMS))
         np.add.at(coefficients, pair, shares[:, None] * series[which])
         dates, outputs = np.divmod(keys, count)
-        return Tangents(dates, outputs, coefficients, kinks @ _PROJECTION.T, np.zeros((0, 0)))
+        kinks = kinks @ _PROJECTION.T
+        return Tangents(dates, outputs, coefficients, kinks, np.zeros((0, 0)), *singular)
 
     used = np.union1d(outputs, np.flatnonzero(variances.any(axis=0)))
     changes = variances[:, used] if variances.size else np.zeros((len(own), len(used)))
@@ -172,10 +192,29 @@ def tangents(
         waiting[np.ix_(of_date[k], used)] = (hats * numeraires[:, None])[of_date[k]] @ value
         later = bonds.dates >= k
         delivered = deflated(np.full(later.sum(), k), bonds.maturities[later]).T @ weights[later]
+        edges[:, 0][np.ix_(of_date[k], used)] = (hats.T * signs).T[of_date[k]] @ (delivered - value)
         value += exercised[k, :, None] * (delivered - value) + np.outer(kinks[k], changes[k])
         found[k] = (_PROJECTION @ value).T
     dates, column = np.nonzero(found.any(axis=2))
-    return Tangents(dates, used[column], found[dates, column], np.zeros((0, TERMS)), waiting)
+    return Tangents(
+        dates, used[column], found[dates, column], np.zeros((0, TERMS)), waiting, *singular
+    )
+
+
+@kernel
+def edge_means(table: Matrix, rows: IntVector, terms: Matrix, out: OutMatrix) -> None:
+    """Fill two rows for each of some times: the values of a step and of a spike on a boundary.
+
+    terms[time] are the numeraire's level and slope, those of the standardised distance above the
+    boundary, and 1 over the deviation that z has left. `rows` are those of x.
+    """
+    for n, row in enumerate(rows):
+        for path in range(0, out.shape[1], LANES):
+            x = load(table, row, path)
+            numeraire = exp(fma(terms[n, 1], x, terms[n, 0]))
+            step, spike = normal(fma(terms[n, 3], x, terms[n, 2]))
+            store(out, 2 * n, path, numeraire * step)
+            store(out, 2 * n + 1, path, numeraire * spike * terms[n, 4])
 
 
 def _transition(correlation: float) -> Matrix:
