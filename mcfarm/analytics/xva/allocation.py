@@ -19,8 +19,7 @@ from mcfarm.engine.metric import Metric, Portion, whole_set
 from mcfarm.engine.run import run
 from mcfarm.errors import InputError
 from mcfarm.farm.blocks import groups
-from mcfarm.kernels import buffers
-from mcfarm.kernels.jit import Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.market.market import Market
 from mcfarm.simulation.simulation import Simulation
 from mcfarm.valuation.batch import Batch, OnPaths, Samples
@@ -34,8 +33,9 @@ from mcfarm.valuation.valuation import Valuation
 
 _ROWS = 2**15  # of one set's trades, in a task
 
-# Takes weights [row, padded path] on a set's values. Returns the weighted sums [trade, path].
-_Weighted = Callable[[Batch, Matrix], Matrix]
+# Takes weights [row, padded path] on a set's values, and the set's weighted sum [path]. Returns the
+# weighted sums [trade, path].
+_Weighted = Callable[[Batch, Matrix, Vector], Matrix]
 
 
 def allocate_cva(
@@ -115,22 +115,24 @@ class Allocation(Metric):
         calls_made, deflators = valuation.margin_calls(whole), valuation.deflators_of(whole)
         rule = MarginingAdjoint(valuation.daily_rule(whole), self.weights(whole)[:1])
         plain = whole.from_states and whole.is_plain(trades[0])
-        weighted = (_by_tape if plain else _one_by_one)(valuation, whole.only(trades))
+        some = whole.only(trades)
+        weighted = _by_tape(valuation, some, whole) if plain else _one_by_one(valuation, some)
         ends = {name: x.last_payment - timeline.TOLERANCE for name, x in whole.contracts.items()}
         called = whole.margin_calls
-        running = len(ends) - np.searchsorted(
-            np.sort(list(ends.values())), called, "right"
-        )  # [date]
-        calls = np.searchsorted(called, [ends[name] for name in trades])  # that each lives to
+        running = len(ends) - np.searchsorted(np.sort(list(ends.values())), called, "right")
+        # The calls are grouped by how many of these trades have ended.
+        lives, last = np.unique(
+            np.searchsorted(called, [ends[x] for x in trades]), return_inverse=True
+        )
+        ended = np.searchsorted(lives, np.arange(len(whole.dates) + 1), "right")
+        parts = 1 / np.maximum(running, 1) if whole.csa else np.zeros(len(whole.dates))
 
         def shares(batch: Batch) -> Matrix:
-            weights, rest = rule.shares(calls_made(batch), deflators(batch))
-            found = weighted(batch, weights)
-            if whole.csa is None:
-                return found
-            sums = buffers.empty(len(running) + 1, rest.shape[1])  # [calls lived to, path]
-            _accumulate(rest, 1 / np.maximum(running, 1), sums)
-            return np.asarray(found + sums[calls, : len(batch.paths)])
+            weights, total, rest = rule.shares(calls_made(batch), deflators(batch), ended, parts)
+            paths = len(batch.paths)
+            return np.asarray(
+                weighted(batch, weights, total[:paths]) + rest.cumsum(0)[last, :paths]
+            )
 
         return shares
 
@@ -159,16 +161,17 @@ def _one_by_one(valuation: Valuation, trades: ResolvedSet) -> _Weighted:
     """Value each trade at each time."""
     positions = [valuation.position(trades.only([name])) for name in trades.contracts]
 
-    def weighted(batch: Batch, weights: Matrix) -> Matrix:
+    def weighted(batch: Batch, weights: Matrix, total: Vector) -> Matrix:
         weights = np.ascontiguousarray(weights[:, : len(batch.paths)])
         return np.array([each.weighted(batch, weights) for each in positions])
 
     return weighted
 
 
-def _by_tape(valuation: Valuation, trades: ResolvedSet) -> _Weighted:
+def _by_tape(valuation: Valuation, trades: ResolvedSet, whole: ResolvedSet) -> _Weighted:
     """Gather the weights by date, so that each cash flow costs one dot product."""
-    times, paydays, values = trades.times, trades.paydays, valuation.values(trades)
+    times, paydays = trades.times, trades.paydays
+    values = valuation.values(trades) if len(trades.contracts) < len(whole.contracts) else None
     tape, adjoints = Tape(len(trades.contracts), len(times) + len(paydays)), []
     for n, portfolio in enumerate(valuation.portfolios(trades)[0]):
         layout = Layout.of(portfolio, valuation.table.in_currency(trades.currency), times, paydays)
@@ -180,24 +183,16 @@ def _by_tape(valuation: Valuation, trades: ResolvedSet) -> _Weighted:
     recording = tape.finished()
     options = np.flatnonzero([bool(each.options) for each in trades.contracts.values()])
 
-    def weighted(batch: Batch, weights: Matrix) -> Matrix:
+    def weighted(batch: Batch, weights: Matrix, total: Vector) -> Matrix:
         factors = recording.empty_factors(batch)
         for adjoint in adjoints:
             adjoint.fill(factors, batch, adjoint.decisions(batch))
         shares = np.array(recording(batch, factors, weights[None]))
         # The options' series are cut short. What that leaves out goes to them by their sizes.
-        total = np.einsum("tp,tp->p", weights[:, : len(batch.paths)], values(batch))
+        if values:
+            total = np.einsum("tp,tp->p", weights[:, : len(batch.paths)], values(batch))
         sizes = np.abs(shares[options]) + 1e-300
         shares[options] += sizes / sizes.sum(axis=0) * (total - shares.sum(axis=0))
         return shares
 
     return weighted
-
-
-@kernel
-def _accumulate(amounts: Matrix, shares: Vector, sums: OutMatrix) -> None:
-    """Fill sums[date + 1, path] with the running sum of amount x share."""
-    sums[0] = 0.0
-    for date in range(len(shares)):
-        for path in range(sums.shape[1]):
-            sums[date + 1, path] = sums[date, path] + amounts[date, path] * shares[date]

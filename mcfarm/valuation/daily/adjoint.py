@@ -13,10 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcfarm.kernels import buffers
-from mcfarm.kernels.jit import IntVector, Matrix, OutCube, OutMatrix, Vector, kernel
-from mcfarm.kernels.lanes import LANES, add, fma, load, spread, store, where
+from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutCube, OutMatrix, Vector, inline, kernel
+from mcfarm.kernels.lanes import LANES, Lanes, add, fma, load, spread, store, where
 from mcfarm.valuation.batch import Batch, padded
-from mcfarm.valuation.daily import transfers_adjoint
 from mcfarm.valuation.daily.margining import (
     DailyMargining,
     Intervals,
@@ -25,6 +24,7 @@ from mcfarm.valuation.daily.margining import (
     rows_of,
 )
 from mcfarm.valuation.daily.transfers import moves, required
+from mcfarm.valuation.daily.transfers_adjoint import Calls
 
 _CACHED = 2**15  # sums x intervals x paths, for which all the arrays take about 1 MB
 
@@ -56,114 +56,133 @@ class MarginingAdjoint:
         Its first rows take the derivatives to the values, and the next ones those to the
         logarithms of the deflators.
         """
-        rows, minimum, calls = self.rule.gains(values, tile), self.rule.minimum_transfer, None
-        if minimum:
-            calls = transfers_adjoint.Calls.of(
-                minimum, rows, buffers.copy(minimum.walk(batch)[:, tile])
-            )
-        uncalled = calls.uncalled if calls else np.zeros((0, 0, 0))
-        deflators = buffers.copy(padded(deflators)[:, tile])
-        closeouts, on_rows = self._backward(rows, deflators, uncalled, False, seeds)
-        if calls:
-            calls.add_adjoint(rows, closeouts, self.weights, on_rows)
-        _add_payments(on_rows, self.rule.paid, seeds)
-        return np.asarray(closeouts[0])
-
-    def shares(self, calls: MarginCalls, deflators: Matrix) -> tuple[Matrix, Matrix]:
-        """Split the first sum into weights [row, path] on the values, and a rest [interval, path].
-
-        The margin that a call requires is in proportion to the value there. The rest comes from
-        the independent amount, the minimum transfer and today's balance.
-        """
-        rows, uncalled = calls.rows, calls.uncalled[None][: len(calls.uncalled)]
-        none = buffers.empty(0, 0, 0)
-        closeouts, on_rows = self._backward(rows, padded(deflators), uncalled, True, none)
-        weights = buffers.empty(1, len(rows) - 1, rows.shape[1])
-        _add_payments(on_rows, self.rule.paid, weights)
-        return weights[0], closeouts[1]
-
-    def _backward(
-        self, rows: Matrix, deflators: Matrix, uncalled: OutCube, euler: bool, seeds: OutCube
-    ) -> tuple[OutCube, OutCube]:
-        rule, on_rows = self.rule, buffers.zeros(len(self.weights), *rows.shape)
+        rule, calls = self.rule, None
+        rows, deflators = rule.gains(values, tile), buffers.copy(padded(deflators)[:, tile])
+        if minimum := rule.minimum_transfer:
+            calls = Calls.of(minimum, rows, buffers.copy(minimum.walk(batch)[:, tile]))
+        given = rows, deflators, calls.uncalled if calls else np.zeros((0, 0, 0))
+        on_rows = buffers.zeros(len(self.weights), *rows.shape)
         closeouts = buffers.empty(3, self.weights.shape[1], rows.shape[1])
         closeouts[:, len(rule.intervals) :] = 0.0
         seeds[:, len(rows) - 1 : len(rows) - 1 + len(deflators)] = 0.0
-        tables, scratch = (
-            (rule.intervals, rule.terms, self.weights),
-            buffers.empty(5, rows.shape[1]),
+        _close_out(*given, rule.intervals, rule.terms, self.weights, closeouts, on_rows, seeds)
+        if calls:
+            calls.add_adjoint(rows, closeouts, self.weights, on_rows)
+        _add_payments(on_rows, rule.paid, seeds)
+        return np.asarray(closeouts[0])
+
+    def shares(
+        self, calls: MarginCalls, deflators: Matrix, groups: IntVector, parts: Vector
+    ) -> tuple[Matrix, Vector, Matrix]:
+        """Split the first sum into weights on the values, and a rest.
+
+        The margin that a call requires is in proportion to the value there. The rest comes from
+        the independent amount, the minimum transfer and today's balance. Each interval adds one of
+        the `parts` of its rest to one of the `groups`.
+
+        Returns:
+            The weights [row, path], their sum with the values [path], and the rest [group, path].
+        """
+        rule, (rows, uncalled) = self.rule, calls
+        on_rows, sums = (
+            buffers.zeros(1, *rows.shape),
+            buffers.zeros(int(groups[-1]) + 2, rows.shape[1]),
         )
-        _close_out(rows, deflators, uncalled, *tables, euler, scratch, closeouts, on_rows, seeds)
-        return closeouts, on_rows
+        tables = rule.intervals, rule.terms, self.weights[0], groups, parts
+        _share(rows, padded(deflators), uncalled, *tables, on_rows[0], sums)
+        weights = buffers.empty(1, len(rows) - 1, rows.shape[1])
+        _add_payments(on_rows, rule.paid, weights)
+        return weights[0], sums[-1], sums[:-1]
+
+
+@inline
+def _pass_on(
+    on_value: Lanes,
+    on_call: Lanes,
+    own: tuple[int, int, int, int, float],
+    out: OutMatrix,
+    path: int,
+) -> None:
+    """Run `closed_out` backward, from the weights on the value and on minus that at the call."""
+    call, closeout, paid_by_call, paid, scale = own
+    add(out, call, path, on_value * (1 - scale) - on_call)
+    add(out, closeout, path, on_value * scale)
+    add(out, paid, path, 0.0 - on_value)
+    add(out, paid_by_call, path, on_call)
 
 
 @kernel
 def _close_out(
     rows: Matrix,
     deflators: Matrix,
-    uncalled: OutCube,  # that of `Calls`, or only its first part, or none
+    uncalled: Cube,  # that of `Calls`, or none
     intervals: Intervals,
     terms: Vector,
     weights: Matrix,
-    euler: bool,  # whether to give the shares of an allocation, and not derivatives
-    scratch: OutMatrix,
-    out: OutCube,  # [(exposure, that under a second balance or the rest, deflator), interval, path]
+    out: OutCube,  # [(exposure, that under a second balance, deflator), interval, path]
     on_rows: OutCube,
     seeds: OutCube,
 ) -> None:
     lowest, highest, balance, independent_amount, sign = terms
-    paths, first_deflator = rows.shape[1], len(rows) - 1
     for n, interval in enumerate(intervals):
-        call, closeout, paid_by_call, paid, scale = own = rows_of(interval)
-        keeps_balance, later, share = interval.keeps_balance, interval.bucket, interval.earlier
-        earlier, first_weight = max(later - 1, 0), weights[0, n]
-        for path in range(0, paths, LANES):
+        own, keeps_balance, share = rows_of(interval), interval.keeps_balance, interval.earlier
+        later, earlier = interval.bucket, max(interval.bucket - 1, 0)
+        for path in range(0, rows.shape[1], LANES):
             value, at_call = closed_out(rows, own, path)
             counts = where(value * sign < 0.0, 0.0, spread(1.0))
-            margin = required(at_call, lowest, highest)
-            net = (
-                value * counts - independent_amount - (spread(balance) if keeps_balance else margin)
-            )
-            other = net
+            held = spread(balance) if keeps_balance else required(at_call, lowest, highest)
+            net = other = value * counts - independent_amount - held
             if len(uncalled):
-                other, net = (
-                    net + load(uncalled[1 - euler], n, path),
-                    net + load(uncalled[0], n, path),
-                )
+                net, other = net + load(uncalled[0], n, path), net + load(uncalled[1], n, path)
             from_earlier = load(deflators, earlier, path) * share
-            deflator = fma(load(deflators, later, path), 1 - share, from_earlier)
-            if euler:
-                called = where(margin == 0.0, 0.0, margin / at_call)
-                other = where(net > 0.0, (net - value * counts + margin) * first_weight, 0.0)
-            else:
-                called = moves(at_call, lowest, highest) * (1.0 - keeps_balance)
-                store(out[0], n, path, net * deflator)
-                store(out[2], n, path, deflator)
+            from_later = load(deflators, later, path) * (1 - share)
+            deflator, called = from_earlier + from_later, moves(at_call, lowest, highest)
+            store(out[0], n, path, net * deflator)
             store(out[1], n, path, other * deflator)
-            for row, part in enumerate(
-                (net, deflator * counts, deflator * called, deflator, from_earlier)
-            ):
-                store(scratch, row, path, part)
-        for k in range(len(weights)):
-            side, theirs = 1.0 - 2 * (k % 2), on_rows[k]
-            signed = side * weights[k, n]
-            for path in range(0, paths if signed else 0, LANES):
-                net = load(scratch, 0, path)
-                weight = where(net * side > 0.0, signed, spread(0.0))
-                on_value, on_call = weight * load(scratch, 1, path), weight * load(scratch, 2, path)
-                add(theirs, call, path, on_value * (1 - scale) - on_call)
-                add(theirs, closeout, path, on_value * scale)
-                add(theirs, paid, path, 0.0 - on_value)
-                add(theirs, paid_by_call, path, on_call)
-                if not euler:
-                    on_earlier = weight * net * load(scratch, 4, path)
-                    add(seeds[k], first_deflator + earlier, path, on_earlier)
-                    add(
-                        seeds[k],
-                        first_deflator + later,
-                        path,
-                        weight * net * load(scratch, 3, path) - on_earlier,
-                    )
+            store(out[2], n, path, deflator)
+            on_value, on_call = deflator * counts, deflator * called * (1.0 - keeps_balance)
+            for k in range(len(weights)):
+                side = 1.0 - 2 * (k % 2)
+                if weights[k, n]:
+                    weight = where(net * side > 0.0, side * weights[k, n], spread(0.0))
+                    _pass_on(weight * on_value, weight * on_call, own, on_rows[k], path)
+                    add(seeds[k], len(rows) - 1 + earlier, path, weight * net * from_earlier)
+                    add(seeds[k], len(rows) - 1 + later, path, weight * net * from_later)
+
+
+@kernel
+def _share(
+    rows: Matrix,
+    deflators: Matrix,
+    uncalled: Matrix,
+    intervals: Intervals,
+    terms: Vector,
+    weights: Vector,
+    groups: IntVector,
+    parts: Vector,
+    on_rows: OutMatrix,
+    sums: OutMatrix,  # [each group's rest, and then the weighted values, path]
+) -> None:
+    lowest, highest, balance, independent_amount, sign = terms
+    for n, interval in enumerate(intervals):
+        own, keeps_balance, share = rows_of(interval), interval.keeps_balance, interval.earlier
+        bucket, size, group, part = interval.bucket, weights[n], groups[n], parts[n]
+        for path in range(0, rows.shape[1] if size else 0, LANES):
+            value, at_call = closed_out(rows, own, path)
+            counts, margin = (
+                where(value * sign < 0.0, 0.0, spread(1.0)),
+                required(at_call, lowest, highest),
+            )
+            rest = (margin - balance if keeps_balance else spread(0.0)) - independent_amount
+            if len(uncalled):
+                rest += load(uncalled, n, path)
+            later, net = load(deflators, bucket, path), value * counts - margin
+            deflator = fma(share, load(deflators, max(bucket - 1, 0), path) - later, later)
+            weight = where(net + rest > 0.0, deflator * size, 0.0)
+            called = where(margin == 0.0, 0.0, margin / at_call)
+            _pass_on(weight * counts, weight * called, own, on_rows, path)
+            add(sums, group, path, weight * rest * part)
+            add(sums, len(sums) - 1, path, weight * net)
 
 
 @kernel
