@@ -9,9 +9,9 @@ import QuantLib as ql
 
 import mcfarm as mc
 from mcfarm import trades
-from mcfarm.jobs import fingerprint
 from mcfarm.market import rate_helpers
 from mcfarm.market.conventions import after
+from mcfarm.valuation import fingerprint
 
 TODAY, SPOT = "2026-01-15", datetime.date(2026, 1, 19)
 BP = 1e-4

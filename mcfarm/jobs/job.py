@@ -18,10 +18,9 @@ from mcfarm.analytics.calibration.currencies import Stages
 from mcfarm.analytics.calibration.quotes import Quote
 from mcfarm.analytics.calibration.result import Calibration
 from mcfarm.analytics.pricing import reconciliation
-from mcfarm.analytics.risk import sensitivities as risk
 from mcfarm.analytics.risk.factors import KINDS
 from mcfarm.analytics.risk.market_state import FUNDING, MarketState
-from mcfarm.analytics.risk.stress import Stress
+from mcfarm.analytics.risk.stress import Stress, stressed
 from mcfarm.analytics.scenarios import stores
 from mcfarm.analytics.xva import incremental
 from mcfarm.analytics.xva.weights import Weights
@@ -31,18 +30,19 @@ from mcfarm.farm import versions
 from mcfarm.farm.checkpoint import Checkpoint
 from mcfarm.farm.clusters import launch
 from mcfarm.farm.clusters.settings import Settings
-from mcfarm.jobs import fingerprint, one_pass
+from mcfarm.jobs import one_pass
 from mcfarm.jobs.config import grids, parsing, schema
 from mcfarm.jobs.inputs.portfolio import Booked
 from mcfarm.jobs.problems import Findings, Problems, located
-from mcfarm.jobs.resolved import Resolved
 from mcfarm.jobs.results.results import Results
 from mcfarm.kernels.jit import Vector
 from mcfarm.market.market import Market
 from mcfarm.models.base import Model
 from mcfarm.products.contract import Contract
 from mcfarm.simulation.simulation import Simulation
+from mcfarm.valuation import fingerprint
 from mcfarm.valuation.book import NettingSet, all_trades
+from mcfarm.valuation.resolved_trades import Resolved
 
 Folder = str | os.PathLike[str]
 
@@ -199,11 +199,13 @@ class Job:
         Returns:
             Results whose `risk` is what `mcfarm.sensitivities` gives.
         """
+        from mcfarm.analytics.risk.sensitivities import sensitivities  # which no other run needs
+
         with notices.recorded() as warned:
             job, contracts, saved = self._begun("risk", checkpoint, progress)
             options = job._given.risk.given("scenarios") | job.xva_options
             with saved.kept() if saved else nullcontext(), located(f"{self._file}: risk"):
-                found = risk.sensitivities(
+                found = sensitivities(
                     *(job.simulation, job._book_of(contracts)),
                     market=job.market,
                     calibration=job.calibration,
@@ -246,7 +248,7 @@ class Job:
     def _contracts(self) -> dict[str, Contract]:
         """Return the contracts of the book's trades as they are now, and then of the new ones."""
         trades = all_trades(self.book) | {name: x.trade for name, x in self._new.items()}
-        return self._resolved.current(trades, self.model, self.market)
+        return self._resolved.current(trades, self.model, self.market).contracts
 
     def _book_of(self, contracts: Mapping[str, Contract]) -> dict[str, NettingSet]:
         return {
@@ -326,7 +328,7 @@ class Job:
                 # A bootstrap gives the volatility other parameters, which stresses may name.
                 stresses = {} if options.get("method") == "bootstrap" else self._stresses
                 funding = [self.xva_options[f"{name}_curve"] for name in FUNDING]
-                risk.stressed(MarketState.of(self.model, self.market, funding, {}), stresses)
+                stressed(MarketState.of(self.model, self.market, funding, {}), stresses)
                 for kind in given.risk.kinds or ():
                     checks.choice("kind", kind, KINDS)
         with problems.noted():

@@ -25,7 +25,6 @@ from mcfarm.jobs.inputs.market_data import MarketReader
 from mcfarm.jobs.inputs.portfolio import Booked
 from mcfarm.jobs.job import Job
 from mcfarm.jobs.problems import located
-from mcfarm.jobs.resolved import Resolved
 from mcfarm.jobs.tables import quantities
 from mcfarm.jobs.tables.folder import Folder
 from mcfarm.jobs.tables.options import Options
@@ -39,6 +38,7 @@ from mcfarm.simulation.simulation import Simulation
 from mcfarm.valuation import extrapolation, resolution
 from mcfarm.valuation.book import NettingSet
 from mcfarm.valuation.resolved_book import csa_currency
+from mcfarm.valuation.resolved_trades import Resolved
 
 
 def read_job(

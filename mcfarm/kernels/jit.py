@@ -41,7 +41,7 @@ OutCube = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C")]
 Record: TypeAlias = Any  # one row of a table of records, whose fields kernels read as attributes
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parents[1]
 _COMPILING = threading.Lock()
 

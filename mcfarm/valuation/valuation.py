@@ -56,7 +56,8 @@ class Position:
         if self.sign:
             (np.maximum if self.sign > 0 else np.minimum)(values, 0.0, out=values)
         values = np.ascontiguousarray(values[:, : len(batch.paths)])
-        add_rows(values, self.live, batch[self.linear])
+        if len(self.live):
+            add_rows(values, self.live, batch[self.linear])
         for holdings in (each for option in self.options for each in option(batch)):
             add_holdings(values, *holdings)
         return values

@@ -14,7 +14,7 @@ from mcfarm.analytics.risk import factors
 from mcfarm.analytics.risk.factors import KINDS, RiskFactor
 from mcfarm.analytics.risk.market_state import OWN, MarketState, credit_name
 from mcfarm.analytics.risk.revaluation import Method, Revaluation
-from mcfarm.analytics.risk.stress import Stress
+from mcfarm.analytics.risk.stress import Stress, stressed
 from mcfarm.analytics.xva.weights import Weights
 from mcfarm.core import checks, memory
 from mcfarm.engine.run import estimate, warn_of_errors
@@ -160,18 +160,6 @@ def sensitivities(
     unasked = {dim: 0 for dim, x in (("scenario", scenarios), ("seed", seeds)) if x is None}
     result = xr.Dataset(variables, labels, attributes).isel(unasked, drop=True)
     return result.set_xindex("kind").set_xindex("source")
-
-
-def stressed(base: MarketState, scenarios: Mapping[str, Stress] | None) -> dict[str, MarketState]:
-    """Return the market as it is, and then under each stress, which must suit it."""
-    wanted, states = 'a dict such as {"up": mcfarm.Stress(rates=0.01)}', {"base": base}
-    checks.instance("scenarios", scenarios, Mapping | None, wanted)
-    for name, stress in (scenarios or {}).items():
-        if checks.instance("A scenario's name", name, str, "text") in states:
-            raise InputError('The scenario "base" is the market as it is. Rename yours.')
-        with resolution.about(name, "Scenario"):
-            states[name] = checks.instance("It", stress, Stress, "a mcfarm.Stress").applied(base)
-    return states
 
 
 def _is_book(given: Products | Mapping[str, NettingSet]) -> TypeGuard[Mapping[str, NettingSet]]:

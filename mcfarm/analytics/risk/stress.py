@@ -11,6 +11,7 @@ from mcfarm.core import checks, notices, timeline
 from mcfarm.core.values import Value
 from mcfarm.errors import InputError
 from mcfarm.models.base import own_parameters
+from mcfarm.valuation import resolution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,3 +102,15 @@ class Stress(Value):
             .with_curves(moved)
             .with_fx_moves(self.fx_spots)
         )
+
+
+def stressed(base: MarketState, scenarios: Mapping[str, Stress] | None) -> dict[str, MarketState]:
+    """Return the market as it is, and then under each stress, which must suit it."""
+    wanted, states = 'a dict such as {"up": mcfarm.Stress(rates=0.01)}', {"base": base}
+    checks.instance("scenarios", scenarios, Mapping | None, wanted)
+    for name, stress in (scenarios or {}).items():
+        if checks.instance("A scenario's name", name, str, "text") in states:
+            raise InputError('The scenario "base" is the market as it is. Rename yours.')
+        with resolution.about(name, "Scenario"):
+            states[name] = checks.instance("It", stress, Stress, "a mcfarm.Stress").applied(base)
+    return states

@@ -6,19 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from mcfarm.analytics.xva import pre_deal
 from mcfarm.analytics.xva.adjustments import Xva
+from mcfarm.analytics.xva.pre_deal import PreDealXva
 from mcfarm.analytics.xva.weights import Weights
 from mcfarm.core import checks
 from mcfarm.engine.metric import Portion, whole_set
 from mcfarm.engine.run import run
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.market import conventions
 from mcfarm.market.credit import Credit
 from mcfarm.market.curve import Curve
 from mcfarm.market.market import Market
 from mcfarm.products.base import Product
 from mcfarm.products.contract import BoundContract, Contract
-from mcfarm.simulation.simulation import Simulation
+from mcfarm.simulation.simulation import Simulation, checked_simulation
+from mcfarm.valuation import resolution
 from mcfarm.valuation.batch import OnPaths
 from mcfarm.valuation.book import NettingSet, all_trades
 from mcfarm.valuation.resolved_book import Integration, ResolvedBook, ResolvedSet
@@ -42,7 +46,9 @@ def incremental_xva(
 ) -> xr.Dataset:
     """Compute how new trades would change the adjustments of their netting sets.
 
-    The sets are valued with and without them on the same paths, so little noise is left.
+    The sets are valued with and without them on the same paths, so little noise is left. Under
+    Hull-White, a call for one large set keeps that set's values, in at most 512 MB, which makes the
+    next call for it several times as fast.
 
     Args:
         simulation: The paths. Exposures are measured at its times after today.
@@ -80,10 +86,27 @@ def incremental_xva(
                 f"The book already has a trade {repeated!r}. Give the new one another id."
             )
     changed = {name: book[name] for name in new_trades}
+    if len(changed) == 1:
+        changed, new_trades = _as_contracts(simulation, changed, new_trades, market)
     resolved, new = resolve(simulation, changed, new_trades, market, integration)
     weights = Weights.of(resolved, own_credit, borrowing_curve, lending_curve)
-    metric = IncrementalXva.of(resolved, weights, new)
+    one = len(new) == 1 and PreDealXva.of(simulation, weights, *resolved.sets, *new.values())
+    metric = one or IncrementalXva.of(resolved, weights, new)
     return run(simulation, resolved, [metric], label="Incremental XVA", progress=progress)[0]
+
+
+def _as_contracts(
+    simulation: Simulation, book: dict[str, NettingSet], new: NewTrades, market: Market | None
+) -> tuple[dict[str, NettingSet], NewTrades]:
+    """Resolve one large set and its new trades, but not what the last call resolved."""
+    ((name, held),), model = book.items(), checked_simulation(simulation).model
+    if len(held.trades) < pre_deal.FEWEST_TRADES:
+        return book, new
+    conventions.notice_changed_calendars()
+    market, last = resolution.checked_market(market), pre_deal.last_resolved()
+    last[0] = resolved = last[0].current({**held.trades, **new[name]}, model, market)
+    own, added = ({x: resolved.contracts[x] for x in trades} for trades in (held.trades, new[name]))
+    return {name: held.replace(trades=own)}, {name: added}
 
 
 def resolve(

@@ -95,6 +95,9 @@ class Decisions:
         On each path, the boundary whose number is in `reversed_` is taken to be on its other side.
         """
         held = buffers.empty(len(self.decisions), batch.padded.shape[1])
+        if len(held) == 1:  # which spares a set without options from compiling the kernel
+            held.fill(1.0)
+            return held
         reversed_ = np.full(held.shape[1], -1.0) if reversed_ is None else reversed_
         _decide(batch.padded, self.decisions, self.boundaries, reversed_[None], held)
         return held

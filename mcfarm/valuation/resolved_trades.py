@@ -1,20 +1,19 @@
-"""Spares a job from resolving its trades twice, without ever using a contract that is stale."""
+"""Spares resolving the same trades twice, without ever using a contract that is stale."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
-from mcfarm.jobs import fingerprint
 from mcfarm.market.market import Market
 from mcfarm.models.base import Model
 from mcfarm.products.base import Product
 from mcfarm.products.contract import Contract
-from mcfarm.valuation import resolution
+from mcfarm.valuation import fingerprint, resolution
 
 
 @dataclass(frozen=True, eq=False)
 class Resolved:
-    """The contracts that the reader made, which serve until a trade or the market is changed."""
+    """Contracts that serve until a trade or the market is changed."""
 
     trades: dict[str, Product | Contract]
     contracts: dict[str, Contract]
@@ -33,9 +32,10 @@ class Resolved:
 
     def current(
         self, trades: Mapping[str, Product | Contract], model: Model, market: Market
-    ) -> dict[str, Contract]:
-        """Return each trade's contract, and resolve again those that are out of date."""
-        known = self.trades if self.market == fingerprint.of(model.curves, market) else {}
+    ) -> Self:
+        """Return the contracts of these trades, and resolve again those that are out of date."""
+        now = fingerprint.of(model.curves, market)
+        known = self.trades if self.market == now else {}
         changed = {name: x for name, x in trades.items() if known.get(name) is not x}
         fresh = resolution.with_warnings(changed, model.curves, market)
-        return {name: fresh.get(name) or self.contracts[name] for name in trades}
+        return type(self)(dict(trades), {x: fresh.get(x) or self.contracts[x] for x in trades}, now)

@@ -1,6 +1,6 @@
-"""A hash of everything that a job's numbers depend on, which names its checkpoint.
+"""A hash of everything that some numbers depend on, which names a checkpoint or kept values.
 
-It reads the objects and not the job's files, since a job can be changed in Python after it is read.
+It reads the objects and not a job's files, since a job can be changed in Python after it is read.
 """
 
 import dataclasses
