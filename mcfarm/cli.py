@@ -6,7 +6,7 @@ import json
 import signal
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -111,14 +111,14 @@ def _valuation(name: str, summary: str) -> None:
         wait: Wait = None,
     ) -> None:
         with _reported():
-            listed = bool(out) and name == "run"
+            listed, forked = bool(out) and name == "run", _prepared(name, workers)
             loaded = _read(job, out, listed, paths=paths, seed=seed, block_size=block_size)
             loaded._need_trades()
             if out and checkpoint and checkpoint.resolve().is_relative_to(out.resolve()):
                 raise InputError("--checkpoint is inside --out, which is replaced. Move it out.")
             if out and not checkpoint:
                 checkpoint = out.resolve().with_name(f"{out.resolve().name}.checkpoint")
-            with _cluster(loaded, workers, scheduler, tls, wait):
+            with _cluster(loaded, workers, scheduler, tls, wait, forked):
                 results = getattr(loaded, name)(checkpoint=checkpoint)
                 if results._checkpoint and results._checkpoint.restored:
                     count = results._checkpoint.restored
@@ -257,10 +257,26 @@ def _read(
     return loaded
 
 
+def _prepared(command: str, workers: Workers) -> dict[str, str]:
+    """Start on the imports of a valuation's local workers, if it has any."""
+    from mcfarm.farm.clusters import forks
+
+    tasks = "mcfarm.jobs.one_pass" if command == "run" else "mcfarm.analytics.risk.revaluation"
+    return forks.prepare([tasks, "mcfarm.trades"]) if workers else {}
+
+
+@contextmanager
 def _cluster(
-    job: "Job | None", workers: Workers, scheduler: Scheduler, tls: Tls, wait: Wait
-) -> AbstractContextManager[object]:
+    job: "Job | None",
+    workers: Workers,
+    scheduler: Scheduler,
+    tls: Tls,
+    wait: Wait,
+    configuration: Mapping[str, str] | None = None,
+) -> Iterator[None]:
     """Open the cluster that --workers or --scheduler names, or else the job's, if it has one."""
+    import dask
+
     from mcfarm.farm.clusters import launch
 
     if workers is not None and scheduler is not None:
@@ -274,7 +290,13 @@ def _cluster(
     if extras and not settings:
         raise InputError("--tls and --wait are for a cluster. Give --scheduler too.")
     settings.update(extras)
-    return launch.cluster(**settings) if settings else nullcontext()
+    with ExitStack() as stack:
+        if settings:
+            import distributed  # noqa: F401  # Imported later, its defaults would go with ours.
+
+            stack.enter_context(dask.config.set(configuration))
+            stack.enter_context(launch.cluster(**settings))
+        yield
 
 
 def _save_and_print(
