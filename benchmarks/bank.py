@@ -8,6 +8,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial, wraps
+from itertools import count, product
 from pathlib import Path
 
 import numpy as np
@@ -96,19 +97,107 @@ def bank_risk():
     report("600 trades, allocation", figure, "0.5 at most", shared <= 1.5 * run)
 
 
+def _finer(job):
+    """Return its simulation and market with four times the pillars, and 40 volatilities."""
+
+    def finer(curve):
+        times = np.interp(
+            np.arange(0, len(curve.times) - 0.9, 0.25), *zip(*enumerate(curve.times), strict=True)
+        )
+        return mc.Curve(times, curve.discount(times), as_of=curve.as_of)
+
+    volatility = mc.Piecewise(np.arange(40) * 0.75, np.full(40, 0.0075))
+    model = job.model.replace(curve=finer(job.model.curves.discount), volatility=volatility)
+    curves = {name: finer(curve) for name, curve in job.market.curves.items()}
+    return job.simulation.replace(model=model), job.book, job.market.replace(curves=curves)
+
+
+def _in_three_currencies(job):
+    """Move two thirds of its trades to USD and GBP, and make one in twelve an FX trade."""
+    model, market, spots = job.model, job.market, {"USD": 0.92, "GBP": 1.16}
+    rates = {"mean_reversion": model.mean_reversion, "volatility": model.volatility}
+
+    def higher(curve):
+        factors = curve.discount_factors * np.exp(-0.002 * curve.times)
+        return mc.Curve(curve.times, factors, as_of=curve.as_of)
+
+    own, indices, curves, fixings = model.curves.discount, [], {}, {}
+    for code, name in product(spots, ("ESTR", "EURIBOR-3M", "EURIBOR-6M")):
+        indices.append(market.index(name).replace(name=f"{code} {name}", currency=code))
+        curves[f"{code} {name}"] = higher(market.curves.get(name, own))
+        fixings[f"{code} {name}"] = market.fixings[name]
+    foreign = {
+        code: mc.ForeignCurrency(higher(own), fx_spot=spot, fx_volatility=0.09, **rates)
+        for code, spot in spots.items()
+    }
+    correlations = {"EUR:USD": 0.6, "EUR:GBP": 0.6, "USD:GBP": 0.6, "USDEUR:GBPEUR": 0.4}
+    model = mc.CrossCurrencyModel(
+        own, **rates, currency="EUR", currencies=foreign, correlations=correlations
+    )
+
+    def moved(n, trade):
+        code, end = ("USD", "GBP")[n // 48 % 2], f"{2027 + n % 7}-{1 + n // 12 % 12:02}-15"
+        amounts = {"notional": 1e7, "other_notional": 1e7 * spots[code]}
+        exchange = {"side": ("buy", "sell")[n // 96 % 2], "currency": code, "other_currency": "EUR"}
+        if n % 24 == 0:
+            legs = {"index": f"{code} EURIBOR-3M", "other_index": "EURIBOR-3M", "side": "payer"}
+            resets = code if n % 48 else None
+            return mc.trades.CrossCurrencySwap(
+                start="2026-03-16", end=end, resets=resets, **legs, **amounts
+            )
+        if n % 12 == 0:
+            kind = partial(mc.trades.FxOption, expiry=end) if n % 48 == 12 else mc.trades.FxForward
+            return kind(end=end, **exchange, **amounts)
+        code, terms = ("", "USD", "GBP")[n % 3], ("index", "other_index")
+        named = {x: f"{code} {getattr(trade, x)}" for x in terms if getattr(trade, x, None)}
+        return trade.replace(currency=code, **named) if code else trade
+
+    numbers = count()
+    book = {
+        name: each.replace(trades={k: moved(next(numbers), x) for k, x in each.trades.items()})
+        for name, each in job.book.items()
+    }
+    changes = {"curves": market.curves | curves, "fixings": market.fixings | fixings}
+    return job.simulation.replace(model=model), book, market.replace(indices=indices, **changes)
+
+
+@with_books
+def bank_factors():
+    with written(600) as file:
+        job = mc.read_job(file())
+    cases = {"with more factors": (_finer, 6), "in three currencies": (_in_three_currencies, 8)}
+    for name, (changed, most) in cases.items():
+        simulation, book, market = changed(job)
+        works = (
+            partial(function, simulation, book, market=market, **job.xva_options)
+            for function in (mc.xva, mc.sensitivities)
+        )
+        with cores(1):
+            (run, plain), (seconds, risk) = best(*works, repeats=2)
+        np.testing.assert_allclose(risk.cva, plain.cva, rtol=1e-9)
+        figure = f"{seconds:.1f} s; its XVAs {run:.1f} s: {seconds / run:.1f} runs"
+        work = f"600 trades {name}, all {risk.sizes['factor']} risks"
+        report(work, figure, f"{most} at most", seconds <= most * run)
+
+
 @with_books
 def bank_incremental():
     with written(3000) as file, cores(1):
         job = mc.read_job(file())
         book, options = {"C0": job.book["C0"]}, {"market": job.market, **job.xva_options}
-        swap = next(x for x in job.book["C1"].trades.values() if isinstance(x, mc.trades.Swap))
         mc.xva(job.simulation, {"C1": job.book["C1"]}, **options)  # to warm the process
-        first, _ = timed(partial(mc.xva, job.simulation, book, **options))
-        added = partial(mc.incremental_xva, job.simulation, book, {"C0": {"NEW": swap}}, **options)
-        seconds, _ = best(added, repeats=3)
+        alone, before = timed(partial(mc.xva, job.simulation, book, **options))
+        added = partial(mc.incremental_xva, job.simulation, book, **options)
+        trades = list(job.book["C1"].trades.values())[:8]
+        (first, _), *later = (timed(partial(added, {"C0": {"NEW": x}})) for x in trades)
+        larger = {"C0": book["C0"].replace(trades=book["C0"].trades | {"NEW": trades[-1]})}
+        after = mc.xva(job.simulation, larger, **options)
+    np.testing.assert_allclose(later[-1][1].cva, after.cva - before.cva, rtol=1e-8)
+    seconds = np.median([seconds for seconds, _ in later])
     work = f"One more trade in a set of {len(book['C0'].trades)}"
-    figure = f"{seconds:.2f} s; its first run {first:.2f} s: {seconds / first:.2f}x"
-    report(work, figure, "0.2x at most", seconds <= first / 5)
+    figure = f"{seconds:.2f} s; the first {first:.2f} s: {seconds / first:.2f}x"
+    figure += f". The set's own XVAs take {alone:.2f} s: {seconds / alone:.2f}x"
+    report(work, figure, "0.2x at most", seconds <= min(first, alone) / 5)
 
 
 @with_books

@@ -14,7 +14,8 @@ import tables
 PARTS = {
     part.__name__: part
     for part in (
-        *(bank.bank, bank.bank_risk, bank.bank_incremental, bank.bank_farm, bank.bank_large),
+        *(bank.bank, bank.bank_risk, bank.bank_factors, bank.bank_incremental),
+        *(bank.bank_farm, bank.bank_large),
         *(paths.lmm, paths.hull_white, paths.cubes, paths.sobol),
         *(books.ore, books.harder, books.collateral, books.deltas, books.demo, books.start),
         *(books.overnight, books.growth, books.large),

@@ -115,7 +115,6 @@ class Closeout(NamedTuple):
 
     value: Matrix
     collateral: Matrix  # positive if we hold it
-    value_at_call: Matrix  # at the last margin call before each date; empty without a CSA
 
 
 @kernel

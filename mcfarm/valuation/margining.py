@@ -33,13 +33,13 @@ class GridMargining:
     def __call__(self, values: Matrix) -> Closeout:
         """Split the values into dates and margin calls, and apply the CSA."""
         if self.csa is None:
-            return Closeout(values, buffers.zeros(*values.shape), values[:0])
+            return Closeout(values, buffers.zeros(*values.shape))
         values, at_calls = values[: self.dates], values[self.dates :]
-        return Closeout(values, self.csa.balances(at_calls, self.today, self.running), at_calls)
+        return Closeout(values, self.csa.balances(at_calls, self.today, self.running))
 
     def exposures(self, values: Matrix, deflators: Matrix, batch: Batch) -> Matrix:
         """Return (value - collateral) / N."""
-        value, collateral, _ = self(values)
+        value, collateral = self(values)
         out = np.subtract(value, collateral, out=buffers.empty(*value.shape))
         return np.multiply(out, deflators, out=out)
 

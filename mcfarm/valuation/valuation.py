@@ -32,6 +32,7 @@ from mcfarm.valuation.resolved_book import DailySet, OptionId, ResolvedSet
 from mcfarm.valuation.table import Table
 
 T = TypeVar("T")
+Parts = tuple[list[Portfolio], CashFlows, dict[OptionId, Option]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,11 +167,14 @@ class Valuation:
         """Return a set's `position`, in a function that all who ask for it share."""
         return self._once(("values", *_key(netting_set)), partial(self.position, netting_set))
 
-    def position(self, netting_set: ResolvedSet) -> Position:
-        """Return the function that gives the value of a set's trades, before collateral."""
+    def position(self, netting_set: ResolvedSet, parts: Parts | None = None) -> Position:
+        """Return the function that gives the value of a set's trades, before collateral.
+
+        A caller that has the set's `portfolios` already can give them as `parts`.
+        """
         times, paid_after, paydays = netting_set.times, netting_set.paid_after, netting_set.paydays
         table = self.table.in_currency(netting_set.currency)
-        gaussian, flows, others = self.portfolios(netting_set)
+        gaussian, flows, others = parts or self.portfolios(netting_set)
         portfolios = [PortfolioValues(each, table, times, paydays) for each in gaussian]
         live, first = np.flatnonzero(paid_after < flows["payment"].max(initial=0.0)), len(table)
         table.values(flows, times[live], paid_after=paid_after[live])
@@ -190,9 +194,7 @@ class Valuation:
         sign = sign_of(netting_set.contracts.values()) if any(x.options for x in gaussian) else 0
         return Position(len(times) + len(paydays), portfolios, live, linear, options, sign)
 
-    def portfolios(
-        self, netting_set: ResolvedSet
-    ) -> tuple[list[Portfolio], CashFlows, dict[OptionId, Option]]:
+    def portfolios(self, netting_set: ResolvedSet) -> Parts:
         """Return what a Gaussian model values from its states, and the other flows and options."""
         flows, options = netting_set.linear_flows, netting_set.options
         if not netting_set.from_states:

@@ -152,7 +152,8 @@ class _SetAdjoint:
     """The seeds are the weights on the set's rows, on its log deflators, and on a boundary."""
 
     def __init__(self, asked: XvaAdjoint, valuation: Valuation, netting_set: ResolvedSet) -> None:
-        self._position, moves = valuation.position(netting_set), asked.moves
+        parts, moves = valuation.portfolios(netting_set), asked.moves
+        self._position = valuation.position(netting_set, parts)
         self._deflators = valuation.deflators_of(netting_set)
         self._rule = MarginingAdjoint(valuation.daily_rule(netting_set), asked.weights(netting_set))
         self._currency, count = netting_set.currency, self._position.count
@@ -183,17 +184,10 @@ class _SetAdjoint:
         self._adjoints: list[PortfolioAdjoint] = []
         self._boundaries: list[ExerciseBoundaries] = []
         self._slopes: list[Callable[[Batch, Matrix, OutMatrix], None]] = []
-        portfolios, formulas = (
-            valuation.portfolios(netting_set)[0],
-            formulas_of(netting_set.contracts.values()),
-        )
-        for n, (portfolio, valued) in enumerate(
-            zip(portfolios, self._position.portfolios, strict=True)
-        ):
-            own, vegas = (
-                moves.of_flows(portfolio.sources, formulas, portfolio.things),
-                self._vegas.get(portfolio.currency),
-            )
+        formulas = formulas_of(netting_set.contracts.values())
+        for n, portfolio in enumerate(parts[0]):
+            valued, vegas = self._position.portfolios[n], self._vegas.get(portfolio.currency)
+            own = moves.of_flows(portfolio.sources, formulas, portfolio.things)
             seen = table.in_currency(portfolio.currency)
             adjoint = PortfolioAdjoint(
                 tape, n, portfolio, valued.layout, seen, own, vegas, derivatives=True

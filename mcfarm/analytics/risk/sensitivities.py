@@ -75,7 +75,8 @@ def sensitivities(
         integration: How exposure is summed over time: "grid" on the simulation's times, "daily" on
             every calendar day, or "auto", which is daily for a set with a CSA or a very short life.
         method: "adjoint" differentiates each path wherever it can, which costs a few runs however
-            many factors there are. "bump" runs the paths again for each factor.
+            many factors there are. "bump" takes central differences on the same paths. It runs them
+            again for each factor, but for the deltas of a Hull-White set without options.
         progress: Whether to show a bar. By default, long calls do in a terminal or a notebook.
 
     Returns:

@@ -86,7 +86,7 @@ class ExposureProfiles(Metric):
         def samples(batch: Batch) -> Iterator[Matrix]:
             out = buffers.empty(rows, len(batch.paths))
             for closeout in closeouts:
-                value, collateral, _ = closeout(batch)
+                value, collateral = closeout(batch)
                 _fill_profiles(value, collateral, batch[deflators], out)
                 yield out
 

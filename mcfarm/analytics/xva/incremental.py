@@ -90,7 +90,7 @@ def incremental_xva(
         changed, new_trades = _as_contracts(simulation, changed, new_trades, market)
     resolved, new = resolve(simulation, changed, new_trades, market, integration)
     weights = Weights.of(resolved, own_credit, borrowing_curve, lending_curve)
-    one = len(new) == 1 and PreDealXva.of(simulation, weights, *resolved.sets, *new.values())
+    one = len(new) == 1 and PreDealXva.of(simulation, weights, resolved.sets[0], *new.values())
     metric = one or IncrementalXva.of(resolved, weights, new)
     return run(simulation, resolved, [metric], label="Incremental XVA", progress=progress)[0]
 

@@ -46,7 +46,7 @@ class Pfe(Metric):
         def samples(batch: Batch) -> Iterator[Matrix]:
             out = buffers.empty(dates, len(batch.paths))
             for closeout in closeouts:  # A sketch counts whatever is negative as 0.
-                value, collateral, _ = closeout(batch)
+                value, collateral = closeout(batch)
                 yield np.subtract(value[1:], collateral[1:], out=out)
 
         return samples

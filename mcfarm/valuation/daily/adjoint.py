@@ -105,9 +105,9 @@ def _pass_on(
 ) -> None:
     """Run `closed_out` backward, from the weights on the value and on minus that at the call."""
     call, closeout, paid_by_call, paid, scale = own
-    add(out, call, path, on_value * (1 - scale) - on_call)
-    add(out, closeout, path, on_value * scale)
-    add(out, paid, path, 0.0 - on_value)
+    add(out, call, path, fma(on_value, 1 - scale, 0.0 - on_call))
+    add(out, closeout, path, on_value * spread(scale))
+    add(out, paid, path, spread(0.0) - on_value)
     add(out, paid_by_call, path, on_call)
 
 

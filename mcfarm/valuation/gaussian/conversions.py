@@ -35,6 +35,7 @@ from mcfarm.kernels.jit import (
     table,
 )
 from mcfarm.kernels.lanes import LANES, add, fma, load, spread, store
+from mcfarm.market.currencies import BASE
 from mcfarm.market.observables import Observables
 from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.products.cash_flows import FIXED, CashFlows
@@ -45,9 +46,13 @@ from mcfarm.valuation.gaussian.tape import Tape
 from mcfarm.valuation.gaussian.vegas import Vegas, joint_process
 from mcfarm.valuation.table import Table
 
-# One bond of a cash flow, before or after its FX fixing. Its terms, up to `end`, are multiplied by
+_CONVERSION = "fx_fixing", "fx_delivery"
+# One bond of a cash flow. Its maturity is NaN for the bank account. It is multiplied by a coupon's
+# growth up to the time `growth`, which is 0 for none, and NaN while the coupon compounds.
+_BOND = record(flow=int, grows=bool, amount=float, maturity=float, growth=float)
+# A bond's terms, up to `end`, are multiplied by
 #     amount exp(level + slope x row + other_slope x other_row) x the row `conversion`
-_BOND = record(
+_MULTIPLIER = record(
     end=int,
     amount=float,
     level=float,
@@ -71,7 +76,8 @@ _TERM = record(
     fx=int,
     weight=int,
 )
-Bonds = Annotated[NDArray[np.void], records(_BOND)]
+Bonds = NDArray[np.void]
+Multipliers = Annotated[NDArray[np.void], records(_MULTIPLIER)]
 Terms = Annotated[NDArray[np.void], records(_TERM)]
 # The sums by time. With a = on_x and b = on_other, they are of the terms that have fixed, of all
 # times a and times a^2, of those with a y, and of the unfixed ones times 1, b, b^2, a and a b.
@@ -108,7 +114,7 @@ class Pair:
         """
         joint, known = (
             joint_process(self.model),
-            [0, *(x.number for x in self.model.curves.foreign)],
+            [BASE, *(x.number for x in self.model.curves.foreign)],
         )
         states = np.array(joint.positions)[:, [known.index(x) for x in self.numbers]].T.ravel()
         outputs = np.flatnonzero(self.shares[:, joint.drivers[states]].any(axis=(0, 1)))
@@ -120,74 +126,86 @@ class Conversions:
     """One pair's cash flows, which are paid in its first currency, as terms in a set's rows.
 
     Attributes:
-        flows: [bond], the position of its cash flow.
-        grows: [bond], whether it stands for a rate's growth.
+        bonds: Each is listed once before its FX fixing, and once from then on.
+        terms: By their bonds. The caller may give each a `weight`, among the tape's factors.
+        owners: [term], its bond.
     """
 
     def __init__(
         self, pair: Pair, flows: CashFlows, observed: Table, times: Vector, paydays: IntVector
     ) -> None:
         """The table is in the set's currency. Its rows are values at the times, then payments."""
-        self._pair, self._when = pair, np.append(times, paydays / 365)
-        self._currency, (ours, theirs) = observed.currency, pair.models
-        own, other = map(observed.in_currency, pair.numbers)
+        self._pair, self._table, self._when = pair, observed, np.append(times, paydays / 365)
+        ours, own = pair.models[0], observed.in_currency(pair.numbers[0])
         portfolio = Portfolio.of(ours, own.currency, flows, flows["underlying"], [], times, paydays)
-        (numbers, grows, amounts, maturities, ends), owners, seeds = _terms(
-            portfolio, times, paydays
-        )
-        when, fixings = self._when[seeds], np.where(flows["converted"], flows["fx_fixing"] / 365, 0)
-        unfixed = when + timeline.TOLERANCE < fixings[numbers[owners]]
-        keys, bond = np.unique(2 * owners + ~unfixed, return_inverse=True)
-        self.flows, self.grows, self._unfixed = numbers[keys // 2], grows[keys // 2], keys % 2 == 0
-        self._of, self._ends = of, ends = flows[self.flows], ends[keys // 2]
-        self.owners = bond
+        bonds, owners, seeds = _bonds(portfolio, times, paydays)
+        when, fixings = self._when[seeds], flows["converted"] * flows["fx_fixing"] / 365
+        unfixed = when + timeline.TOLERANCE < fixings[bonds["flow"][owners]]
+        keys, self.owners = np.unique(2 * owners + ~unfixed, return_inverse=True)
+        self.bonds, self._unfixed = bonds[keys // 2], keys % 2 == 0
+        self._flows = flows[self.bonds["flow"]]
 
-        fixing, delivery, maturity = (
-            fixings[self.flows],
-            of["fx_delivery"] / 365,
-            maturities[keys // 2],
-        )
-        terms = table(_TERM, **dict.fromkeys(_TERM.names or (), NO_ROW))
-        self.terms = terms = np.repeat(terms, len(when))
-        terms["seed"], terms["unfixed"], terms["on_other"] = seeds, unfixed, 0.0
-        paid, account = seeds >= len(times), np.isnan(maturity)[bond]
-        until = np.where(paid, when, np.fmax(maturity[bond], when))
+        # Each term as it would be without a conversion. A payment reads no state.
+        terms = table(_TERM, **dict.fromkeys(_TERM.names or (), NO_ROW) | {"seed": seeds})
+        paid, maturities = seeds >= len(times), self.bonds["maturity"][self.owners]
+        until, account = np.where(paid, when, np.fmax(maturities, when)), np.isnan(maturities)
         terms["level"], terms["on_x"] = ours._process.log_bonds(ours.curves.discount, when, until)
         terms["x"] = terms["other"] = own.states(np.where(paid, 0.0, when), 0)
         terms["level"][account] = portfolio.log_accounts(when[account])
         terms["y"][account] = own.states(when[account], 1)
+        terms["unfixed"], terms["on_other"] = unfixed, 0.0
         for number, chosen in zip(pair.numbers, (~unfixed, unfixed), strict=True):
             if number != observed.currency:
                 terms["fx"][chosen] = observed.shared_fx_rates(when[chosen], number)
+        terms[unfixed] = self._at_forwards(terms[unfixed], self.owners[unfixed])
+        self.terms, self._multipliers = terms, self._remembered(portfolio)
 
-        ahead, now, then = terms[unfixed], when[unfixed], delivery[bond[unfixed]]
-        below, above = (x._process.log_bonds(x.curves.discount, now, then) for x in (ours, theirs))
-        ahead["on_x"], ahead["on_other"] = ahead["on_x"] - below[1], above[1]
-        self._times, place = np.unique(np.append(now, fixing * self._unfixed), return_inverse=True)
+    def _at_forwards(self, terms: Terms, bonds: IntVector) -> Terms:
+        """Convert some terms at the forward FX rate, with its convexity."""
+        pair, now = self._pair, self._when[terms["seed"]]
+        fixings, deliveries = (self._flows[x] * self._unfixed / 365 for x in _CONVERSION)
+        below, above = (
+            x._process.log_bonds(x.curves.discount, now, deliveries[bonds]) for x in pair.models
+        )
+        terms["on_x"], terms["on_other"] = terms["on_x"] - below[1], above[1]
+        terms["other"] = self._table.in_currency(pair.numbers[1]).states(now, 0)
+
+        # log A / P_c loads on x_c alone, so G needs only the covariances with that.
+        self._times, places = np.unique(np.append(now, fixings), return_inverse=True)
         covariances, self._outputs, changes = pair.covariances(self._times)
-        self._changes, at_fixing = changes[:, :, 0].copy(), place[len(now) :]  # those with x_c
-        lag = pair.durations(fixing, delivery)[0] - pair.durations(fixing, np.fmax(maturity, 0))[0]
-        loadings = pair.loadings(fixing, delivery) * (lag * self._unfixed)[:, None]
-        self._convexities = np.einsum("bs,bos->bo", loadings, self._changes[at_fixing])
+        at_now, at_fixing = np.split(places, [len(now)])
+        self._changes, maturities = changes[:, :, 0].copy(), np.fmax(self.bonds["maturity"], 0)
+        on_x = pair.durations(fixings, deliveries)[0] - pair.durations(fixings, maturities)[0]
+        loadings = pair.loadings(fixings, deliveries) * (on_x * self._unfixed)[:, None]
+        self._convexities = np.einsum("bs,bos->bo", loadings, self._changes[at_fixing])  # dG(f)
         whole = np.einsum("bs,bs->b", loadings, covariances[at_fixing, 0])
-        so_far = np.einsum("ts,ts->t", pair.loadings(now, then), covariances[place[: len(now)], 0])
-        ahead["level"] += above[0] - below[0] + whole[bond[unfixed]] - ahead["on_x"] * so_far
-        ahead["other"] = other.states(now, 0)
-        terms[unfixed] = ahead
+        so_far = np.einsum(
+            "ts,ts->t", pair.loadings(now, deliveries[bonds]), covariances[at_now, 0]
+        )
+        terms["level"] += above[0] - below[0] + whole[bonds] - terms["on_x"] * so_far
+        return terms
 
-        self._fixed, conversions = of["converted"] & ~self._unfixed, np.full(len(of), NO_ROW)
-        rates = fixing[self._fixed], *pair.numbers[::-1], delivery[self._fixed]
-        rows = observed.in_currency(0).add(Observables.fx_rates(*rates))
-        conversions[self._fixed] = np.arange(rows.start, rows.stop)
-        self._grown = ends != 0
-        kinds = np.where(self._grown, of["kind"], FIXED)
-        growths = Growths.of(portfolio, own, kinds, of["fixing"], of["rate_start"], ends)
-        self._bonds = table(
-            _BOND,
-            end=np.cumsum(np.bincount(bond, minlength=len(of))),
-            amount=amounts[keys // 2],
+    def _remembered(self, portfolio: Portfolio) -> Multipliers:
+        """Observe the rates and the FX rates that have fixed."""
+        flows, (own, other), ends = self._flows, self._pair.numbers, self.bonds["growth"]
+        fixed, conversions = flows["converted"] & ~self._unfixed, np.full(len(flows), NO_ROW)
+        fixings, deliveries = (flows[x][fixed] / 365 for x in _CONVERSION)
+        rows = self._table.in_currency(BASE).add(
+            Observables.fx_rates(fixings, other, own, deliveries)
+        )
+        conversions[fixed] = np.arange(rows.start, rows.stop)
+        dates = (
+            np.where(ends != 0, flows["kind"], FIXED),
+            flows["fixing"],
+            flows["rate_start"],
+            ends,
+        )
+        return table(
+            _MULTIPLIER,
+            end=np.cumsum(np.bincount(self.owners, minlength=len(flows))),
+            amount=self.bonds["amount"],
             conversion=conversions,
-            **growths.columns,
+            **Growths.of(portfolio, self._table.in_currency(own), *dates).columns,
         )
 
     def record(
@@ -198,13 +216,13 @@ class Conversions:
         tape.add(events[:, None], outputs[:, None] + self._outputs, self._convexities)
         if not (vegas and len(events)):
             return
-        (own, other), of = (vegas[x] for x in self._pair.numbers), self._of
-        for ended in (False, True):
-            chosen = self._grown & (np.isnan(self._ends) != ended)
+        (own, other), of = (vegas[x] for x in self._pair.numbers), self._flows
+        ends, fixed = self.bonds["growth"], of["converted"] & ~self._unfixed
+        for ended, chosen in ((False, np.isnan(ends)), (True, ends > 0)):
             own.growths(events[chosen], of[chosen], np.ones(chosen.sum()), ended)
-        fixings, deliveries = (of[x][self._fixed] / 365 for x in ("fx_fixing", "fx_delivery"))
-        own.bonds(events[self._fixed], fixings, deliveries, -1.0)
-        other.bonds(events[self._fixed], fixings, deliveries, 1.0)
+        fixings, deliveries = (of[x][fixed] / 365 for x in _CONVERSION)
+        own.bonds(events[fixed], fixings, deliveries, -1.0)
+        other.bonds(events[fixed], fixings, deliveries, 1.0)
 
         terms, counts = self.terms, np.zeros(len(self._when), np.int64)
         moving = terms["unfixed"], (terms["on_x"] != 0) | (terms["y"] != NO_ROW)
@@ -228,9 +246,9 @@ class Conversions:
             (other, terms["unfixed"], _UNFIXED),
         ):
             events, times, sums = where(chosen)
-            if paid_in is not vegas[self._currency]:
+            if paid_in is not vegas[self._table.currency]:
                 paid_in.bonds(events, times, times, 1.0, sums[n])
-                vegas[self._currency].bonds(events, times, times, -1.0, sums[n])
+                vegas[self._table.currency].bonds(events, times, times, -1.0, sums[n])
         other.observe(events, times, u=1.0, factors=sums[_B])
         other.observe(events, times, v=-0.5, factors=sums[_BB])
         # G(t) has a part in Var x, which is in the weight on v.
@@ -244,19 +262,13 @@ class Conversions:
     def fill(self, rows: Matrix, factors: OutMatrix, seeds: OutCube, first: int) -> None:
         """Put the bonds' sums into the seeds from the `first` on, and the others among factors."""
         slopes, scratch = factors[self._slopes or slice(0)], buffers.empty(1, rows.shape[1])
-        _add_terms(self._bonds, self.terms, rows, factors, first, scratch, seeds, slopes)
+        _add_terms(self._multipliers, self.terms, rows, factors, first, scratch, seeds, slopes)
 
 
-def _terms(
+def _bonds(
     portfolio: Portfolio, times: Vector, paydays: IntVector
-) -> tuple[list[NDArray[np.generic]], IntVector, IntVector]:
-    """List the bonds of which the cash flows consist, and the rows of the set that hold each.
-
-    Returns:
-        For each bond: its cash flow, whether it stands for a growth, its amount, its maturity (NaN
-        for the bank account), and the end of the growth that multiplies it (0 for none, and NaN
-        while it compounds). Then each term's bond, and its row.
-    """
+) -> tuple[Bonds, IntVector, IntVector]:
+    """Return the bonds of the cash flows, and pairs of a bond and a set's row that holds it."""
     flows, (unfixed, maturities, amounts, grows) = portfolio.flows, portfolio.bonds
     running, (known, paid) = portfolio.compounding, portfolio.known
     one, two = flows[running.flows], flows[known.flows]
@@ -270,6 +282,7 @@ def _terms(
     )
     columns = [*map(np.concatenate, zip(*(np.broadcast_arrays(*x) for x in parts), strict=True))]
     numbers, _, first, end, paid, *rest = (x[columns[6] != 0] for x in columns)
+    bonds = table(_BOND, **dict(zip(_BOND.names or (), [numbers, *rest], strict=True)))
     order = np.argsort(times, kind="stable")
     bounds = np.append(0, np.searchsorted(times[order], portfolio.times, "right"))
     counts, (paying,) = bounds[end] - bounds[first], np.nonzero(paid != NO_PAYDAY)
@@ -277,12 +290,12 @@ def _terms(
     rows = order[np.arange(len(owners)) + (bounds[end] - np.cumsum(counts))[owners]]
     rows = np.append(rows, len(times) + np.searchsorted(paydays, portfolio.paydays[paid[paying]]))
     order = np.argsort(owners := np.append(owners, paying), kind="stable")
-    return [numbers, *rest], owners[order], rows[order]
+    return bonds, owners[order], rows[order]
 
 
 @kernel
 def _add_terms(
-    bonds: Bonds,
+    bonds: Multipliers,
     terms: Terms,
     rows: Matrix,
     weights: Matrix,

@@ -86,7 +86,7 @@ class FxAdjoint:
             (own,) = np.nonzero((numbers == pairs.T).all(axis=1))
             pair = Pair(model, (numbers[0], numbers[1]), shares)
             self._conversions.append(Conversions(pair, flows[own], observed, times, paydays))
-            owners.append(own[self._conversions[-1].flows])
+            owners.append(own[self._conversions[-1].bonds["flow"]])
         count, self._first = shares.shape[2], len(times) + len(paydays) + 1
         runs = np.array([run for run, _ in parts]) * count
         tape = Tape(int(runs.max()) + count, self._first + sum(map(len, owners)))
@@ -107,7 +107,7 @@ class FxAdjoint:
             theirs, events = np.split(events, [len(own)])
             each.terms["weight"] = weights[own[each.owners], each.terms["seed"]]
             first = tape.outputs[runs[flows["underlying"][own]]]
-            which, outputs, sizes = logs.entries(2 * own + each.grows)
+            which, outputs, sizes = logs.entries(2 * own + each.bonds["grows"])
             tape.add(theirs[which], first[which] + outputs, sizes)
             each.record(tape, theirs, first, vegas)
         for each_currency in vegas.values():
@@ -184,7 +184,7 @@ class FxAdjoint:
         seeds[:, :first] = given
         for each in self._conversions:
             each.fill(batch.padded, factors, seeds, first)
-            first += len(each.flows)
+            first += len(each.bonds)
         return self._recording(batch, factors, seeds)
 
 
