@@ -84,7 +84,19 @@ def test_a_checkpoint_serves_the_same_job_and_not_one_with_another_spot(job, tmp
 
 
 def test_a_model_of_format_2_loads():
-    assert mc.load_model(ROOT / "tests" / "reference" / "model_format_2.toml") == MODEL
+    """The last bit of a computed discount factor depends on the processor."""
+    loaded = mc.load_model(ROOT / "tests" / "reference" / "model_format_2.toml")
+
+    def checked(curve, expected):
+        assert (curve.as_of, list(curve.times)) == (expected.as_of, list(expected.times))
+        np.testing.assert_allclose(curve.discount_factors, expected.discount_factors, rtol=1e-15)
+        return curve
+
+    currencies = {
+        code: each.replace(curve=checked(loaded.currencies[code].curve, each.curve))
+        for code, each in MODEL.currencies.items()
+    }
+    assert loaded == MODEL.replace(curve=checked(loaded.curve, MODEL.curve), currencies=currencies)
 
 
 def test_a_quoted_spot_is_the_forward_for_its_spot_date(job):
