@@ -191,6 +191,54 @@ def deltas():
     )
 
 
+def lmm_book(pillars):
+    """Return book_100 and 20 Europeans under the LMM, on two curves with so many pillars each."""
+    job = mc.read_job(JOB)
+    swaps, times = job.book["CPTY"], np.append(0, np.geomspace(0.25, 31, pillars))
+    terms = {name: getattr(swaps.trades["T0000"], name) for name in _TERMS}
+    europeans = {
+        f"E{n}": mc.trades.Swaption(
+            start=f"{2027 + n % 10}-0{1 + n % 9}-15",
+            end=f"{2037 + n % 10 + n // 2}-0{1 + n % 9}-15",
+            side=["payer", "receiver"][n % 2],
+            **terms,
+        )
+        for n in range(20)
+    }
+
+    def resampled(curve):
+        return mc.Curve.from_zero_rates(times, curve.zero_rate(times), as_of=job.model.as_of)
+
+    market = job.market.replace(curves={k: resampled(x) for k, x in job.market.curves.items()})
+    model = job.model.replace(curve=resampled(job.model.curve)).to_lmm(np.arange(123) / 4)
+    book = {"CPTY": swaps.replace(trades=swaps.trades | europeans)}
+    return job.simulation.replace(model=model), book, {"market": market, **job.xva_options}
+
+
+def lmm_deltas():
+    costs = []
+    for pillars in (5, 50):
+        simulation, book, options = lmm_book(pillars)
+        risk = partial(mc.sensitivities, simulation, book, kinds=["delta"], **options)
+        with cores(1):
+            (run, xva), (seconds, result), (priced, _) = best(
+                partial(mc.xva, simulation, book, **options),
+                partial(risk, prices=False),
+                risk,
+                repeats=3,
+            )
+        np.testing.assert_allclose(result.cva, xva.cva, rtol=1e-9)
+        costs.append(priced / run)
+        report(
+            f"book_100 and 20 Europeans under the LMM, {result.sizes['factor']} curve deltas",
+            f"one run {run:.2f} s; of the XVAs {seconds / run:.1f}x, with prices {costs[-1]:.1f}x",
+            "6x at most",
+            costs[-1] <= 6,
+        )
+    ratio = costs[1] / costs[0]
+    report("Ten times the pillars", f"{ratio:.2f}x the cost", "1.25x at most", ratio <= 1.25)
+
+
 def demo():
     job = mc.read_job(ROOT / "examples" / "book" / "job.toml").calibrated()
     xva = partial(mc.xva, job.simulation, job.book, market=job.market, **job.xva_options)

@@ -18,7 +18,7 @@ PARTS = {
         *(bank.bank_farm, bank.bank_large),
         *(paths.lmm, paths.hull_white, paths.cubes, paths.sobol),
         *(books.ore, books.harder, books.collateral, books.deltas, books.demo, books.start),
-        *(books.overnight, books.growth, books.large),
+        *(books.lmm_deltas, books.overnight, books.growth, books.large),
         *(currencies.ore_currencies, currencies.currencies),
         *(fits.calibration, farm.scaling, farm.graph, farm.store, farm.memory),
         *(tables.reading, tables.refusals),

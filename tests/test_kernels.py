@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from mcfarm.kernels.elementary import exp, log
+from mcfarm.kernels.elementary import exp, log, quick_exp
 from mcfarm.kernels.jit import Matrix, OutMatrix, compiled, kernel
 from mcfarm.kernels.lanes import LANES, load, store
 from mcfarm.models.hull_white import plan
@@ -53,6 +53,18 @@ def test_exp_is_within_two_ulps_from_subnormal_results_to_overflow():
     rng = np.random.default_rng(0)
     xs = np.concatenate([rng.uniform(-745, 709.78, 4000), rng.uniform(-0.34, 0.34, 4000)])
     assert worst_ulps(mpmath.exp, xs, exp_and_log(xs)[0]) < 2
+
+
+@kernel
+def _quick(x: Matrix, out: OutMatrix) -> None:
+    for column in range(0, x.shape[1], LANES):
+        store(out, 0, column, quick_exp(load(x, 0, column)))
+
+
+def test_the_quick_exp_is_within_its_bound():
+    xs = np.append(np.linspace(-0.3464, 0.3464, 4000), np.linspace(-30, 30, 4000))[None]
+    _quick(xs, found := np.empty_like(xs))
+    np.testing.assert_allclose(found, np.exp(xs), rtol=2e-15)
 
 
 def test_log_is_within_two_ulps_from_subnormals_to_the_largest_number():

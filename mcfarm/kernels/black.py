@@ -47,6 +47,37 @@ def option_value(underlying: Lanes, annuity: Lanes, strike: float, deviation: fl
 
 
 @inline
+def option_slopes(
+    underlying: Lanes, annuity: Lanes, strike: float, deviation: float
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return the derivatives of `option_value` in its four arguments."""
+    rate, side = underlying / annuity, where(annuity < 0.0, -1.0, spread(1.0))
+    in_the_money = where(rate > 0.0, 1.0, spread(0.0))
+    delta, on_annuity = in_the_money, spread(0.0)  # of a call on the rate, with an annuity of 1
+    on_strike = vega = on_annuity
+    if deviation > _NO_DEVIATION and math.isnan(strike):
+        delta, vega = _normal(rate * (1 / deviation))
+        on_annuity = vega * deviation
+    elif deviation > _NO_DEVIATION and strike > 0:
+        d = fma(log(fma(rate, 1 / strike, 1.0)), 1 / deviation, deviation / 2)
+        delta, density = _normal(d)
+        on_strike, vega = delta - _normal(d - deviation)[0], density * (rate + strike)
+        on_annuity = on_strike * strike
+    on_underlying = fma(side, delta - in_the_money, where(underlying > 0.0, 1.0, spread(0.0)))
+    return on_underlying, side * on_annuity, side * annuity * on_strike, side * annuity * vega
+
+
+@inline
+def _normal(z: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the distribution and its density. NaN counts as far below 0."""
+    size = where(z > 0.0, z, 0.0 - z)
+    size = where(size < _FAR, size, _FAR)
+    density = _density(size)
+    tail = density * _mills(size)
+    return where(z > 0.0, 1.0 - tail, tail), density
+
+
+@inline
 def bachelier_time_value(moneyness: Lanes, deviation: float) -> Lanes:
     """Return the time value, given the forward less the strike."""
     z = moneyness * (1 / deviation)

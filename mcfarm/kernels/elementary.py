@@ -31,6 +31,18 @@ _EXP_FIT = (
     2.7620085455018414e-07,
     2.510038319586702e-08,
 )
+# The same with one term less, which leaves exp within 2e-15.
+_QUICK_EXP_FIT = (
+    0.5,
+    0.16666666666648292,
+    0.04166666666665136,
+    0.008333333353726484,
+    0.0013888888905879116,
+    0.0001984120873835699,
+    2.4801536393539694e-05,
+    2.7625112348132093e-06,
+    2.761380417063004e-07,
+)
 _LOG_SERIES = tuple(2 / n for n in range(3, 23, 2))
 _TWO_52_BITS = (1023 + 52) << 52
 
@@ -48,21 +60,33 @@ def split_polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
 
 
 @inline
-def _exp_reduced(x: Lanes) -> Lanes:
-    return fma(x * x, split_polynomial(x, _EXP_FIT), x) + 1.0
+def _exp_reduced(x: Lanes, fit: tuple[float, ...]) -> Lanes:
+    return fma(x * x, split_polynomial(x, fit), x) + 1.0
 
 
 @inline
 def exp(x: Lanes) -> Lanes:
+    """Return exp(x)."""
+    return _exp(x, _EXP_FIT)
+
+
+@inline
+def quick_exp(x: Lanes) -> Lanes:
+    """Return exp(x) within 2e-15 of itself, for a loop whose time goes mostly on that."""
+    return _exp(x, _QUICK_EXP_FIT)
+
+
+@inline
+def _exp(x: Lanes, fit: tuple[float, ...]) -> Lanes:
     """Return exp(x) = 2^k exp(x - k log 2), for the integer k nearest to x / log 2."""
     if every(x * x < 0.12):  # k = 0, so the general case would give the same bits
-        return _exp_reduced(x)
+        return _exp_reduced(x, fit)
     ordinary = every(x * x < 700.0**2)
     if not ordinary:
         x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
     rounded = fma(x, 1 / math.log(2.0), ROUNDER)
     k = rounded - ROUNDER
-    series = _exp_reduced(fma(k, -_LOG2_REST, fma(k, -_LOG2_HEAD, x)))
+    series = _exp_reduced(fma(k, -_LOG2_REST, fma(k, -_LOG2_HEAD, x)), fit)
     if ordinary:
         return reinterpret(reinterpret(series) + (reinterpret(rounded) << 52))
     # 2^k comes as two factors, so that overflow and subnormal results round as they should.

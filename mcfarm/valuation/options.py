@@ -58,11 +58,14 @@ class OptionValue:
         dates, passed = np.arange(len(option.times)), timeline.interval_of(option.times, times) + 1
         paid = np.count_nonzero(timeline.days_up(option.times) <= paydays.max(initial=-1))
         decided = int(max(passed.max(), paid))
+        first = len(table)
         self._outcomes, self._underlying = exercise.outcomes(table, option, continuation, decided)
+        self._decisive = slice(first, len(table))
         self._unexpired = np.flatnonzero(passed < len(dates))  # the times with a date ahead
         self._passed, self._continuation = passed[self._unexpired], None
         if continuation and len(self._unexpired):
             self._continuation = continuation.at(table, option, times[self._unexpired])
+        self._waiting = slice(self._decisive.stop, len(table))
 
         delivered, self._settlement = option.own_flows, None
         if isinstance(option, PaysCash):
@@ -98,6 +101,17 @@ class OptionValue:
             for (k, inner), value in zip(option.inner_options, continuation.inner, strict=True):
                 own = OptionValue(table, model, inner, value, times, paid_after, paydays)
                 self._embedded.append((own, np.minimum(chances, k + 1)))
+
+    def as_rows(self) -> tuple[slice, list[tuple[IntVector, slice, IntVector]]]:
+        """Restate physical Europeans, which the model values by formula, as sums of table rows.
+
+        Returns:
+            The rows of the underlyings on their dates. And (times, rows, dates): a row counts
+            towards its time if its date's underlying was positive, or if its date is -1.
+        """
+        waiting = self._unexpired, self._waiting, np.full_like(self._unexpired, -1)
+        paid = [(self._paid[1], self._paid[0], self._paid[2])] if self._paid else []
+        return self._decisive, [waiting, (self._time, self._delivered, self._date), *paid]
 
     def __call__(self, batch: Batch) -> list[Holdings]:
         """Return the dates that are left, and what the others delivered."""

@@ -17,7 +17,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -49,11 +49,24 @@ EVER = -1.0  # as `paid_after`: count a cash flow even if it is paid at the very
 _DEFLATOR, _TERM_GROWTH, _COMPOUNDED = range(3)
 
 
+class Origins(NamedTuple):
+    """Which pieces of some cash flows were netted into some terms' amounts."""
+
+    flows: CashFlows
+    # [(cash flow, power of its basis b, power of its lag_discount, amount), piece]
+    pieces: Matrix
+    sums: IntVector  # [piece], the net amount that it is part of
+    terms: IntVector  # [term], which of the net amounts it has
+
+
 class Table:
     """Collects the rows that many contracts observe into one table, where they share fixings."""
 
     def __init__(self) -> None:
         self.currency = BASE  # in which its rows are counted, unless they are deflated
+        # For derivatives, make this a dict. It then gets those of the terms from each number on,
+        # and the table keeps amounts that net to 0, which other curves would not.
+        self.origins: dict[int, Origins] | None = None
         self._added: list[Observables] = []
         self._fixings: list[Matrix] = [np.zeros((0, 5))]
         self._europeans: list[tuple[slice, Europeans]] = []
@@ -136,7 +149,10 @@ class Table:
             return slice(0, 0)
         paid_after = times if paid_after is None else np.broadcast_to(paid_after, times.shape)
         each, paid = np.unique(times), np.unique(paid_after)
-        keys, amounts = _terms(flows, each, paid, projected, underlyings is not None)
+        keys, pieces, sums = _terms(flows, each, paid, projected, underlyings is not None)
+        amounts = np.bincount(sums, pieces[-1], keys.shape[1]).astype(float)
+        if self.origins is None:
+            keys, amounts = keys[:, amounts != 0], amounts[amounts != 0]
         asset, first, end, unpaid, underlying = keys[:5]
         now = np.searchsorted(each, times)[:, None]
         held = (first <= now) & (now < end) & (np.searchsorted(paid, paid_after)[:, None] < unpaid)
@@ -144,6 +160,7 @@ class Table:
             low, high = (np.broadcast_to(bound, times.shape)[:, None] for bound in underlyings)
             held &= (low <= underlying) & (underlying < high)  # [row, term]
         owners, terms = np.nonzero(held)
+        self._trace(Origins(flows, pieces, sums, terms))
         asset, foreign = asset[terms], len(keys) > 9
         rows = Observables(
             times=times,
@@ -189,6 +206,8 @@ class Table:
         owners, times = keys[0].astype(np.int64), np.zeros(len(day))
         np.maximum.at(times, owners, keys[2])
         times[rows[converted]] = due[converted] / 365
+        pieces = np.array(np.broadcast_arrays(np.arange(len(of)), 1, 0, of["amount"]))
+        self._trace(Origins(of, pieces, terms[: len(of)], np.arange(len(owners))))
         added = Observables(
             times=times,
             units=times,
@@ -202,6 +221,10 @@ class Table:
             unit_currencies=_base(len(day)) + self.currency,
         )
         return self._add(added, keys[6:]), np.searchsorted(days, day), underlying.astype(np.int64)
+
+    def _trace(self, origins: Origins) -> None:
+        if self.origins is not None and len(origins.terms):
+            self.origins[self._counts["terms"]] = origins
 
     def _remember(self, keys: Matrix, terms: IntVector) -> IntVector:
         """Number the fixings of some terms. keys[column, term] describes each term's, if any."""
@@ -242,14 +265,17 @@ class Table:
         added = np.append(rows, NO_FIXING)[table.fixings[len(own) :]]  # -1 maps to itself
         return replace(table, fixings=np.concatenate([own, added]))
 
+    def with_europeans(self, rows: Observables) -> WithEuropeans:
+        """Add to its `observables` the options that they hold."""
+        hidden = len(rows) - len(self)
+        options = [(slice(x.start + hidden, x.stop + hidden), y) for x, y in self._europeans]
+        return WithEuropeans(**vars(rows), europeans=options)
+
     def generator(self, planner: PathPlanner, batch: int, averaged: bool) -> PathGenerator:
         """Plan the paths that give the rows that were added, as `PathPlanner.generator` does."""
         rows = self.observables()
-        hidden = len(rows) - len(self)
-        if self._europeans:
-            options = [(slice(x.start + hidden, x.stop + hidden), y) for x, y in self._europeans]
-            rows = WithEuropeans(**vars(rows), europeans=options)
-        return planner.generator(rows, batch, averaged=averaged, hidden=hidden)
+        rows = self.with_europeans(rows) if self._europeans else rows
+        return planner.generator(rows, batch, averaged=averaged, hidden=len(rows) - len(self))
 
 
 def _base(count: int) -> NDArray[np.int32]:
@@ -279,8 +305,8 @@ def _with_conversions(table: Observables, fx: Matrix, added: int) -> WithConvers
 
 def _terms(
     flows: CashFlows, times: Vector, paid: Vector, projected: bool, by_underlying: bool
-) -> tuple[Matrix, Vector]:
-    """Return the distinct terms [column, term] that cash flows ever need, and their net amounts.
+) -> tuple[Matrix, Matrix, IntVector]:
+    """Return the distinct terms [column, term] that cash flows ever need, and their `Origins`.
 
     The columns are: the asset, the first and the end of the `times` at which the term applies, the
     end of the `paid` times, the underlying, and a fixing, whose kind is -1 if there is none. If any
@@ -289,14 +315,14 @@ def _terms(
     parts, foreign = [], cash_flows.currencies(flows).any() or flows["converted"].any()
 
     def term(
-        of: CashFlows,
+        own: IntVector,
         asset: ArrayLike,
-        amount: Vector,
+        piece: tuple[int, int, Vector],
         first: ArrayLike,
         end: ArrayLike,
         *fixing: ArrayLike,
     ) -> None:
-        due = of["payment"] - timeline.TOLERANCE
+        due = flows["payment"][own] - timeline.TOLERANCE
         # Most terms are over before their cash flow is paid. Forgetting when lets neighbours net.
         over = times[np.maximum(np.subtract(end, 1), 0)] < due
         unpaid = np.where(over, len(paid), np.searchsorted(paid, due))
@@ -305,17 +331,18 @@ def _terms(
             first,
             end,
             unpaid,
-            of["underlying"] * by_underlying,
+            flows["underlying"][own] * by_underlying,
             *(fixing or (-1, 0, 0, 0)),
-            *(_foreign(of) if foreign else ()),
+            *(_foreign(flows[own]) if foreign else ()),
         )
-        parts.append(np.array(np.broadcast_arrays(*key, amount), dtype=float))
+        parts.append(np.array(np.broadcast_arrays(*key, own, *piece), dtype=float))
 
     never = len(times)
-    known = flows[flows["kind"] == FIXED]
-    term(known, known["payment"], known["amount"], 0, never)
+    (known,) = np.nonzero(flows["kind"] == FIXED)
+    term(known, flows["payment"][known], (0, 0, flows["amount"][known]), 0, never)
     for kind in (TERM, OVERNIGHT):
-        if not len(of := flows[flows["kind"] == kind]):
+        (own,) = np.nonzero(flows["kind"] == kind)
+        if not len(of := flows[own]):
             continue
         start, end, fixing, amount = of["rate_start"], of["rate_end"], of["fixing"], of["amount"]
         early = amount * of["lag_discount"]
@@ -323,17 +350,17 @@ def _terms(
         started = ended = never if projected else timeline.interval_of(times, fixing) + 1
         if kind == OVERNIGHT and not projected:
             ended = timeline.interval_of(times, end - 2 * timeline.TOLERANCE) + 1
-            term(of, overnight_account(end), early, started, ended, _DEFLATOR, start, start, end)
-        term(of, start, early, 0, started)
-        term(of, end, -early * of["strike"], 0, ended)
+            deflator = _DEFLATOR, start, start, end
+            term(own, overnight_account(end), (1, 1, early), started, ended, *deflator)
+        term(own, start, (1, 1, early), 0, started)
+        term(own, end, (0, 1, -early * of["strike"]), 0, ended)
         growth = (_TERM_GROWTH, fixing) if kind == TERM else (_COMPOUNDED, end)
-        term(of, of["payment"], amount, ended, never, *growth, start, end)
-        term(of, of["payment"], -amount * of["strike"], ended, never)
+        term(own, of["payment"], (1, 0, amount), ended, never, *growth, start, end)
+        term(own, of["payment"], (0, 0, -amount * of["strike"]), ended, never)
     columns = np.concatenate(parts, axis=1)
     columns = columns[:, (columns[1] < columns[2]) & (columns[3] > 0)]
-    keys, numbers = distinct(columns[:-1])
-    amounts = np.bincount(numbers, columns[-1], keys.shape[1])
-    return keys[:, amounts != 0], amounts[amounts != 0]
+    keys, sums = distinct(columns[:-4])
+    return keys, columns[-4:], sums
 
 
 def distinct(columns: Matrix) -> tuple[Matrix, IntVector]:

@@ -30,6 +30,7 @@ from mcfarm.engine.request import Estimates, Request, Scenario
 from mcfarm.farm.statistics import GroupMeans
 from mcfarm.kernels.jit import Cube, Matrix, Vector
 from mcfarm.models.hull_white.model import HullWhite
+from mcfarm.models.lmm.model import LiborMarketModel
 from mcfarm.products import cash_flows
 from mcfarm.products.cash_flows import CashFlows
 from mcfarm.products.contract import formulas_of
@@ -60,6 +61,9 @@ class _DiscountedExposures(Estimator):
 
 class Revaluation:
     """The base run, and a pair of runs for each factor that needs them."""
+
+    _xva_adjoint: Estimator
+    _price_adjoint: Prices | None
 
     def __init__(
         self,
@@ -98,6 +102,8 @@ class Revaluation:
         self._forward = set(reversions if self._adjoint_sets else ())
         self._xva_adjoint = XvaAdjoint(self._xva.weights, moves)
         self._price_adjoint = prices and PriceAdjoint(prices.grid, prices.user_payoffs, moves)
+        if method == "adjoint" and isinstance(state.model, LiborMarketModel):
+            self._use_lmm_adjoint()
 
         self._other_sets = [x for x in self._exposed if x not in self._adjoint_sets]
         self._linear = [x for x in self._other_sets if shifts and pathwise.applies_to(x)]
@@ -111,6 +117,23 @@ class Revaluation:
         )
         self._formulas = formulas_of(self._book.contracts.values())
         self._touched = [self._touched_by(n, *x) for n, x in enumerate(bumps.items(), start=1)]
+
+    def _use_lmm_adjoint(self) -> None:
+        """It serves every curve that a price or an exposure reads."""
+        from mcfarm.analytics.risk import lmm_adjoint  # scipy.sparse is slow to import
+
+        bumps, prices, contracts = self._bumps.values(), self._prices, self._book.contracts
+        shifts = {n: x.up.shift_from(self._state) for n, x in enumerate(bumps, start=1)}
+        self._differentiated = [n for n, shift in shifts.items() if shift]
+        if own := [shifts[n] for n in self._differentiated]:
+            self._adjoint_sets = list(filter(lmm_adjoint.covers, self._exposed))
+            self._adjoint_trades = [
+                x for x in self._simulated if lmm_adjoint.covers_price(contracts[x])
+            ]
+            self._xva_adjoint = lmm_adjoint.XvaDeltas(self._xva.weights, own)
+            self._price_adjoint = prices and lmm_adjoint.PriceDeltas(
+                prices.grid, prices.user_payoffs, own
+            )
 
     def requests(self, planner: PathPlanner) -> list[Request]:
         """Return the base run's request, and then each factor's. Many have nothing to run."""

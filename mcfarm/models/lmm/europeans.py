@@ -48,7 +48,9 @@ class EuropeanTables:
             rows["first_deviation"][own] = count + np.cumsum(size - expired) - (size - expired)
 
             running = timeline.interval_of(model.tenor[:-1], europeans.times)
-            portfolios, bonds, last = tabulated(model, _portfolios(europeans), running.repeat(2))
+            portfolios, bonds, last = tabulated(
+                model, legs_of(europeans).without_zeros(), running.repeat(2)
+            )
             firsts, ends = (asset_count + portfolios[x] for x in ("first_asset", "end_asset"))
             underlying = {"first_asset": firsts[::2] + 1, "end_asset": ends[::2]}  # without a unit
             annuity = {"first_annuity": firsts[1::2] + 1, "end_annuity": ends[1::2]}
@@ -63,8 +65,8 @@ class EuropeanTables:
         return cls(np.concatenate(options), np.concatenate(assets), np.concatenate(deviations))
 
 
-def _portfolios(europeans: Europeans) -> Observables:
+def legs_of(europeans: Europeans) -> Observables:
     """Return a row for each option's underlying, and then one for its annuity."""
     amounts = np.stack([europeans.amounts, europeans.annuities], axis=1)
     times, maturities = europeans.times[:, None], europeans.maturities[:, None]
-    return Observables.portfolios(times, maturities, amounts, units=times).without_zeros()
+    return Observables.portfolios(times, maturities, amounts, units=times)

@@ -38,13 +38,19 @@ class FrozenWeights:
     following: IntVector  # [right], the period after the one in which it expires
     annuities: Vector  # [right], signed as in Europeans
     moneyness: Vector  # [right], S less the strike
+    forwards: Matrix  # [period, right], at which the weights are frozen
     options: Europeans
 
     @classmethod
-    def of(cls, model: Specification, options: Europeans) -> Self:
-        """Precompute all that depends on the curves and the tenor alone."""
+    def of(cls, model: Specification, options: Europeans, moves: Matrix | float = 0.0) -> Self:
+        """Precompute all that depends on the curves and the tenor alone.
+
+        Each right may see today's forwards with its own moves[period, right] added.
+        """
         grid = model.grid(np.array([0.0, max(options.times.max(), _DAY)]))
-        tenor, forwards, accruals = model.tenor, model.initial_forwards, np.diff(model.tenor)
+        tenor, accruals, rights = model.tenor, np.diff(model.tenor), np.arange(len(options.times))
+        forwards = np.tile(model.initial_forwards[:, None], len(rights)) + moves
+        growths = 1 + accruals[:, None] * forwards
         discounts = model.curves.discount.discount(options.maturities)
         annuities = (options.annuities * discounts).sum(axis=1)
         moneyness = (options.amounts * discounts).sum(axis=1) / annuities
@@ -54,14 +60,14 @@ class FrozenWeights:
         running = timeline.interval_of(tenor[:-1], options.times)
         period, rest = period_of(tenor, options.maturities, running[:, None])
         inside, stubs = np.zeros((2, len(accruals), len(annuities)))
-        cell = period, np.arange(len(annuities))[:, None]
+        cell = period, rights[:, None]
         np.add.at(inside, cell, shares)
-        np.add.at(stubs, cell, shares * rest / (1 + rest * forwards[period]))
+        np.add.at(stubs, cell, shares * rest / (1 + rest * forwards[cell]))
         later = np.cumsum(inside[::-1], axis=0)[::-1]
-        weights = stubs - later * (accruals / (1 + accruals * forwards))[:, None]
+        weights = stubs - later * (accruals[:, None] / growths)
         following = np.minimum(running + 1, len(accruals) - 1)
         on_next = (shares * rest * (period == running[:, None])).sum(axis=1)
-        on_next /= 1 + (accruals * forwards)[following]
+        on_next /= growths[following, rights]
 
         last = grid[timeline.interval_of(grid, options.times)]
         partial = np.unique(options.times[~timeline.same_time(last, options.times)])
@@ -71,7 +77,8 @@ class FrozenWeights:
         next_weights = on_next * (begins[:, None] >= tenor[running] - timeline.TOLERANCE)
         lengths = leads * (ends - begins)[:, None]
         steps = begins, ends, lengths
-        return cls(*steps, weights, next_weights, following, annuities, moneyness, options)
+        rates = annuities, moneyness, forwards
+        return cls(*steps, weights, next_weights, following, *rates, options)
 
     def values(self, model: Specification) -> Vector:
         """Return the options' values [right], under a model with the same curves and tenor."""
@@ -85,6 +92,13 @@ class FrozenWeights:
         variances, levels = self._variances(model)
         ahead = np.clip((self.ends - times[:, None]) / (self.ends - self.begins), 0.0, 1.0)
         return np.sqrt(ahead @ variances + self._after_expiry(model, levels)), levels
+
+    def spreads(self, model: Specification) -> Vector:
+        """Return [right]: about how far its underlying spreads by the expiry, near a value of 0."""
+        (deviations,), levels = self.remaining(model, np.zeros(1))
+        rates = np.nan_to_num(np.maximum(levels - self.moneyness, levels / 4), nan=1.0)
+        annuities = self.annuities / model.curves.discount.discount(self.options.times)
+        return np.asarray(np.abs(annuities) * rates * deviations)
 
     def compounding(
         self, model: Specification, numbers: IntVector, times: Vector
@@ -118,13 +132,16 @@ class FrozenWeights:
         """Return [step, right], and each S + displacement. Where that is NaN, S is normal."""
         loadings = model.loadings(self.begins, self.ends).transpose(2, 0, 1)
         levels = np.full(len(self.annuities), np.nan)
+        weights, next_weights = self.weights, self.next_weights
         if model.dynamics == "lognormal":
-            displaced = model.initial_forwards + model.displacement
-            loadings, levels = loadings * displaced, displaced @ self.weights
+            displaced = self.forwards + np.reshape(model.displacement, (-1, 1))
+            weights = weights * displaced
+            next_weights = next_weights * displaced[self.following, np.arange(len(levels))]
+            levels = weights.sum(axis=0)
             # A spread between forwards can change its sign, so it is not near lognormal.
-            levels[~(levels > displaced @ np.abs(self.weights) / 2)] = np.nan
-        swap_loadings = loadings @ self.weights  # [factor, step, right]
-        if self.next_weights.any():
-            swap_loadings += loadings[:, :, self.following] * self.next_weights
+            levels[~(levels > np.abs(weights).sum(axis=0) / 2)] = np.nan
+        swap_loadings = loadings @ weights  # [factor, step, right]
+        if next_weights.any():
+            swap_loadings += loadings[:, :, self.following] * next_weights
         variances = np.einsum("sr,fsr,fsr->sr", self.lengths, swap_loadings, swap_loadings)
         return variances / np.nan_to_num(levels, nan=1.0) ** 2, levels

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcfarm.kernels.black import option_value
-from mcfarm.kernels.elementary import exp
+from mcfarm.kernels.elementary import quick_exp
 from mcfarm.kernels.jit import (
     Cube,
     Matrix,
@@ -42,6 +42,8 @@ STEP = record(
     rebalances=bool,  # whether it ends a piece of the `overnight` account
     holding=float,  # that account's kappa s / tau, in the piece
     excess=float,  # (kappa - 1) / tau
+    holding_slope=float,  # the derivatives of those two, in the log of the ratio behind kappa
+    excess_slope=float,
     last_bond=int,  # the last tenor date whose bond its rows need; 0 if they need none
     first_row=int,
     end_row=int,
@@ -56,6 +58,7 @@ ROW = record(
     first_option=int,  # it also holds these `europeans`
     end_option=int,
     first_deviation=int,
+    last_bond=int,  # as for a step
 )
 OPTION = record(
     first_asset=int,  # of its underlying
@@ -76,14 +79,14 @@ Options = Annotated[NDArray[np.void], records(OPTION)]
 State = tuple[OutMatrix, OutMatrix, OutMatrix]  # forwards, bonds and carried, each [row, WIDTH]
 
 # Rows of `carried`. Prices are in units of the bond at the end of the running period.
-_BANK = 0  # the spot numeraire
-_NEXT_AT_FIXING = 1  # 1 + accrual x the next period's forward, when the running period fixed
-_NUMERAIRE = 2
-_NEXT_CHANGE = 3  # 1 - (that growth then) / (that growth now), a martingale that starts at zero
-_OVERNIGHT = 4  # the overnight account over the numeraire
-_EXCESS = 5  # what that has gained in the running period, from holding `excess`
-_BEFORE = 2  # so many rows on, each of those two as it was last rebalanced
-_NEXT_BEFORE = 8  # the next period's growth then
+BANK = 0  # the spot numeraire
+NEXT_AT_FIXING = 1  # 1 + accrual x the next period's forward, when the running period fixed
+NUMERAIRE = 2
+NEXT_CHANGE = 3  # 1 - (that growth then) / (that growth now), a martingale that starts at zero
+OVERNIGHT = 4  # the overnight account over the numeraire
+EXCESS = 5  # what that has gained in the running period, from holding `excess`
+BEFORE = 2  # so many rows on, each of those two as it was last rebalanced
+NEXT_BEFORE = 8  # the next period's growth then
 _OPTIONS = 9  # the value of a row's options
 CARRIED = 10
 
@@ -118,34 +121,20 @@ def run(
     predicted, bonds, carried = scratch[4], scratch[5], scratch[6]
     spot = terminal_bond == 0
     for tile in range(0, health.shape[1], WIDTH):
-        for lane in range(0, WIDTH, LANES):
-            for account in (_BANK, _OVERNIGHT, _OVERNIGHT + _BEFORE):
-                store(carried, account, lane, spread(1.0))
-            for period in range(len(periods)):
-                store(forwards, period, lane, spread(periods[period].today))
-        _fix(forwards, periods, 0, carried)
+        start(forwards, periods, carried)
         for number in range(len(steps)):
-            step, loading = steps[number], loadings[number]
+            step, flags = steps[number], (spot, lognormal, corrected)
             stepped = forwards if step.on_grid else between
-            for lane in range(0, WIDTH, LANES):
-                store(between, step.live - 1, lane, load(forwards, step.live - 1, lane))
-            for correcting in range(1 + corrected):
-                # The corrector repeats the step with the drift of the predicted forwards.
-                source = between if correcting else forwards
-                target = stepped if correcting == corrected else between
-                for first_factor in range(0, factors, GROUP):
-                    shocks = increments[step.node * factors :][first_factor:factors]
-                    rates = forwards, source, target, weights, changes, predicted
-                    flags = spot, lognormal, correcting < corrected, correcting > 0
-                    _step(rates, periods, loading, first_factor, shocks, tile, step, flags)
+            rates = forwards, between, stepped, weights, changes, predicted
+            advance(rates, periods, loadings[number], increments, factors, tile, step, flags)
             running, state = step.live - 1, (stepped, bonds, carried)
             if step.holding and (step.rebalances or step.last_bond):
-                _accrue(stepped, periods, step, carried)
+                accrue(stepped, periods, step, carried)
             if step.fixes:
                 running += 1
-                _fix(forwards, periods, running, carried)
+                fix(forwards, periods, running, carried)
             if step.last_bond:
-                _discount(state, periods, running, step, terminal_bond)
+                discount(state, periods, running, step, terminal_bond)
             for index in range(step.first_row, step.end_row):
                 row = rows[index]
                 if row.first_option < row.end_option:
@@ -154,6 +143,44 @@ def run(
                 for lane in range(0, WIDTH, LANES):
                     value = load(out, row.index, first + tile + lane)
                     store(health, 0, tile + lane, fma(value, 0.0, load(health, 0, tile + lane)))
+
+
+@inline
+def start(forwards: OutMatrix, periods: Periods, carried: OutMatrix) -> None:
+    """Set today's state."""
+    for lane in range(0, WIDTH, LANES):
+        for account in (BANK, OVERNIGHT, OVERNIGHT + BEFORE):
+            store(carried, account, lane, spread(1.0))
+        for period in range(len(periods)):
+            store(forwards, period, lane, spread(periods[period].today))
+    fix(forwards, periods, 0, carried)
+
+
+@inline
+def advance(
+    rates: tuple[OutMatrix, ...],
+    periods: Periods,
+    loadings: Matrix,
+    increments: Matrix,
+    factors: int,
+    tile: int,
+    step: np.record,
+    flags: tuple[bool, bool, bool],
+) -> None:
+    """Take one step from the `old` forwards to the `new`, by way of a predictor's `guess`."""
+    old, guess, new, weights, changes, predicted = rates
+    spot, lognormal, corrected = flags
+    for lane in range(0, WIDTH, LANES):
+        store(new, step.live - 1, lane, load(old, step.live - 1, lane))
+    for correcting in range(1 + corrected):
+        # The corrector repeats the step with the drift of the predicted forwards.
+        source = guess if correcting else old
+        target = new if correcting == corrected else guess
+        for first_factor in range(0, factors, GROUP):
+            shocks = increments[step.node * factors :][first_factor:factors]
+            own = old, source, target, weights, changes, predicted
+            stage = spot, lognormal, correcting < corrected, correcting > 0
+            _step(own, periods, loadings, first_factor, shocks, tile, step, stage)
 
 
 @inline
@@ -180,21 +207,23 @@ def _step(
     length, column = step.length if spot else -step.length, 1 + first_factor
     own, convexity = 1.0 if spot else 0.0, (-0.5 if spot else 0.5) if lognormal else 0.0
     last, count = column + GROUP >= loadings.shape[1], step.end - step.live
-    start, direction = (step.live, 1) if spot else (step.end - 1, -1)
+    begin, direction = (step.live, 1) if spot else (step.end - 1, -1)
     for lane in range(0, WIDTH if count > 0 else 0, LANES):
         sum0 = load(shocks, 0, tile + lane) * (1 / length)
         sum1 = load(shocks, min(1, len(shocks) - 1), tile + lane) * (1 / length)
         sum2 = load(shocks, min(2, len(shocks) - 1), tile + lane) * (1 / length)
-        ahead = _weight(source, periods, start, lane, lognormal)
-        change, i = ahead, np.uint64(start)
+        ahead = drift_weight(source, periods, begin, lane, lognormal)
+        change, i = ahead, np.uint64(begin)
         for n in range(count + 1):
             behind, finished, weight = i, change, ahead
-            i = np.uint64(start + direction * min(n, count - 1))
+            i = np.uint64(begin + direction * min(n, count - 1))
             if first_factor:
                 weight, change = load(weights, i, lane), load(changes, i, lane)
             else:
                 if n + 1 < count:
-                    ahead = _weight(source, periods, start + direction * (n + 1), lane, lognormal)
+                    ahead = drift_weight(
+                        source, periods, begin + direction * (n + 1), lane, lognormal
+                    )
                 change = fma(weight, own, convexity) * loadings[i, 0]
             on0, on1, on2 = loadings[i, column], loadings[i, column + 1], loadings[i, column + 2]
             change = fma(sum0, on0, fma(sum1, on1, fma(sum2, on2, change)))
@@ -217,7 +246,7 @@ def _step(
 
 
 @inline
-def _weight(forwards: Matrix, periods: Periods, i: int, lane: int, lognormal: bool) -> Lanes:
+def drift_weight(forwards: Matrix, periods: Periods, i: int, lane: int, lognormal: bool) -> Lanes:
     """Return accrual (forward + displacement) / (1 + accrual forward), with 1 above if normal."""
     forward = load(forwards, i, lane)
     above = forward + periods[i].displacement if lognormal else spread(1.0)
@@ -227,7 +256,7 @@ def _weight(forwards: Matrix, periods: Periods, i: int, lane: int, lognormal: bo
 @inline
 def _stepped(forward: Lanes, change: Lanes, period: np.record, lognormal: bool) -> Lanes:
     if lognormal:
-        return fma(forward + period.displacement, exp(change), -period.displacement)
+        return fma(forward + period.displacement, quick_exp(change), -period.displacement)
     # A forward at or below -1 / accrual would give bonds that are finite but meaningless.
     return where(forward + change > -period.inverse_accrual, forward + change, math.nan)
 
@@ -243,42 +272,43 @@ def padded(loadings: Cube) -> Cube:
 
 
 @inline
-def _growth(forwards: Matrix, periods: Periods, period: int, lane: int) -> Lanes:
+def growth_of(forwards: Matrix, periods: Periods, period: int, lane: int) -> Lanes:
+    """Return 1 + accrual x forward."""
     return fma(load(forwards, period, lane), periods[period].accrual, 1.0)
 
 
 @inline
-def _fix(forwards: Matrix, periods: Periods, period: int, carried: OutMatrix) -> None:
+def fix(forwards: Matrix, periods: Periods, period: int, carried: OutMatrix) -> None:
     """Roll the bank account over a period that has just fixed."""
     following = min(period + 1, len(periods) - 1)
     for lane in range(0, WIDTH, LANES):
-        growth = _growth(forwards, periods, period, lane) * (1 / periods[period].basis)
-        store(carried, _BANK, lane, load(carried, _BANK, lane) * growth)
-        growth = _growth(forwards, periods, following, lane)
-        store(carried, _NEXT_AT_FIXING, lane, growth)
-        store(carried, _NEXT_BEFORE, lane, growth)
-        store(carried, _EXCESS, lane, spread(0.0))
-        store(carried, _EXCESS + _BEFORE, lane, spread(0.0))
+        growth = growth_of(forwards, periods, period, lane) * (1 / periods[period].basis)
+        store(carried, BANK, lane, load(carried, BANK, lane) * growth)
+        growth = growth_of(forwards, periods, following, lane)
+        store(carried, NEXT_AT_FIXING, lane, growth)
+        store(carried, NEXT_BEFORE, lane, growth)
+        store(carried, EXCESS, lane, spread(0.0))
+        store(carried, EXCESS + BEFORE, lane, spread(0.0))
 
 
 @inline
-def _accrue(forwards: Matrix, periods: Periods, step: np.record, carried: OutMatrix) -> None:
+def accrue(forwards: Matrix, periods: Periods, step: np.record, carried: OutMatrix) -> None:
     """Move the overnight account from its last rebalancing to the end of a step."""
     for lane in range(0, WIDTH, LANES):
-        growth = _growth(forwards, periods, step.live, lane)
-        change = 1.0 - load(carried, _NEXT_BEFORE, lane) / growth
-        gain = load(carried, _OVERNIGHT + _BEFORE, lane) * change
-        for row, holding in ((_OVERNIGHT, step.holding), (_EXCESS, step.excess)):
-            value = fma(gain, holding, load(carried, row + _BEFORE, lane))
+        growth = growth_of(forwards, periods, step.live, lane)
+        change = 1.0 - load(carried, NEXT_BEFORE, lane) / growth
+        gain = load(carried, OVERNIGHT + BEFORE, lane) * change
+        for row, holding in ((OVERNIGHT, step.holding), (EXCESS, step.excess)):
+            value = fma(gain, holding, load(carried, row + BEFORE, lane))
             store(carried, row, lane, value)
             if step.rebalances:
-                store(carried, row + _BEFORE, lane, value)
+                store(carried, row + BEFORE, lane, value)
         if step.rebalances:
-            store(carried, _NEXT_BEFORE, lane, growth)
+            store(carried, NEXT_BEFORE, lane, growth)
 
 
 @inline
-def _discount(
+def discount(
     state: State, periods: Periods, running: int, step: np.record, terminal_bond: float
 ) -> None:
     """Set bonds[k] = P(t, T[k]) / P(t, T[running + 1]) up to k = last_bond, and the numeraire."""
@@ -288,15 +318,15 @@ def _discount(
         bond = spread(1.0)
         store(bonds, running + 1, lane, bond)
         for period in range(running + 1, last):
-            bond *= periods[period].basis / _growth(forwards, periods, period, lane)
+            bond *= periods[period].basis / growth_of(forwards, periods, period, lane)
             store(bonds, period + 1, lane, bond)
-        numeraire = bond / terminal_bond if terminal_bond else load(carried, _BANK, lane)
-        store(carried, _NUMERAIRE, lane, numeraire)
+        numeraire = bond / terminal_bond if terminal_bond else load(carried, BANK, lane)
+        store(carried, NUMERAIRE, lane, numeraire)
         ratio = spread(1.0)
         if not just_fixed:
-            growth = _growth(forwards, periods, following, lane)
-            ratio = load(carried, _NEXT_AT_FIXING, lane) / growth
-        store(carried, _NEXT_CHANGE, lane, 1.0 - ratio)
+            growth = growth_of(forwards, periods, following, lane)
+            ratio = load(carried, NEXT_AT_FIXING, lane) / growth
+        store(carried, NEXT_CHANGE, lane, 1.0 - ratio)
 
 
 @inline
@@ -311,13 +341,22 @@ def _value_options(
         option, deviation = options[row.first_option + n], deviations[row.first_deviation + n]
         expiring = option.period == running
         for lane in range(0, WIDTH, LANES):
-            underlying = annuity = spread(0.0)
-            for term in range(option.first_asset, option.end_asset):
-                underlying += _bond(assets[term], state, lane, expiring)
-            for term in range(option.first_annuity, option.end_annuity):
-                annuity += _bond(assets[term], state, lane, expiring)
+            underlying, annuity = option_legs(option, assets, state, lane, expiring)
             value = option_value(underlying, annuity, option.strike, deviation)
             store(carried, _OPTIONS, lane, load(carried, _OPTIONS, lane) + value)
+
+
+@inline
+def option_legs(
+    option: np.record, assets: Assets, state: State, lane: int, expiring: bool
+) -> tuple[Lanes, Lanes]:
+    """Return the values of an option's underlying and of its annuity."""
+    underlying = annuity = spread(0.0)
+    for term in range(option.first_asset, option.end_asset):
+        underlying += bond_value(assets[term], state, lane, expiring)
+    for term in range(option.first_annuity, option.end_annuity):
+        annuity += bond_value(assets[term], state, lane, expiring)
+    return underlying, annuity
 
 
 @inline
@@ -327,10 +366,10 @@ def _observe(row: np.record, assets: Assets, state: State, out: OutMatrix, colum
     for term in range(row.first_asset + 1, row.end_asset):
         asset = assets[term]
         totals = (
-            totals[0] + _term(asset, state, out, column, 0),
-            totals[1] + _term(asset, state, out, column, LANES),
-            totals[2] + _term(asset, state, out, column, 2 * LANES),
-            totals[3] + _term(asset, state, out, column, 3 * LANES),
+            totals[0] + term_value(asset, state, out, column, 0),
+            totals[1] + term_value(asset, state, out, column, LANES),
+            totals[2] + term_value(asset, state, out, column, 2 * LANES),
+            totals[3] + term_value(asset, state, out, column, 3 * LANES),
         )
     for n, total in enumerate(totals):
         value, lane = spread(row.shift), n * LANES
@@ -339,38 +378,39 @@ def _observe(row: np.record, assets: Assets, state: State, out: OutMatrix, colum
         if row.first_option < row.end_option:
             total += load(state[2], _OPTIONS, lane)
         if row.end_asset > row.first_asset:
-            value += total / _price(assets[row.first_asset], state, lane)
+            value += total / price_of(assets[row.first_asset], state, lane)
         store(out, row.index, column + lane, value)
 
 
 @inline
-def _term(asset: np.record, state: State, out: Matrix, column: int, lane: int) -> Lanes:
-    price = _price(asset, state, lane)
+def term_value(asset: np.record, state: State, out: Matrix, column: int, lane: int) -> Lanes:
+    """Return an asset's price times its fixing, if it has one."""
+    price = price_of(asset, state, lane)
     return price if asset.fixing == NO_FIXING else price * load(out, asset.fixing, column + lane)
 
 
 @inline
-def _price(asset: np.record, state: State, lane: int) -> Lanes:
-    """Return the price of a bond, level x N, or (level x `_OVERNIGHT` - slope x `_EXCESS`) x N."""
+def price_of(asset: np.record, state: State, lane: int) -> Lanes:
+    """Return the price of a bond, level x N, or (level x `OVERNIGHT` - slope x `EXCESS`) x N."""
     if asset.period >= 0:
-        return _bond(asset, state, lane, True)
+        return bond_value(asset, state, lane, True)
     carried, units = state[2], spread(asset.level)
     if asset.period == OVERNIGHT_PERIOD:
-        units = units * load(carried, _OVERNIGHT, lane) - load(carried, _EXCESS, lane) * asset.slope
-    return units * load(carried, _NUMERAIRE, lane)
+        units = units * load(carried, OVERNIGHT, lane) - load(carried, EXCESS, lane) * asset.slope
+    return units * load(carried, NUMERAIRE, lane)
 
 
 @inline
-def _bond(asset: np.record, state: State, lane: int, running: bool) -> Lanes:
+def bond_value(asset: np.record, state: State, lane: int, running: bool) -> Lanes:
     """Return (level + slope L[period]) x the bond at the end of the period.
 
     If the period is running, so that its forward has fixed, the bracket also has the term
-    (next_level + next_slope L[period]) x `_NEXT_CHANGE`.
+    (next_level + next_slope L[period]) x `NEXT_CHANGE`.
     """
     forwards, bonds, carried = state
     forward = load(forwards, asset.period, lane)
     part = fma(asset.slope, forward, asset.level)
     if running and (asset.next_level or asset.next_slope):
         on_next = fma(asset.next_slope, forward, asset.next_level)
-        part = fma(on_next, load(carried, _NEXT_CHANGE, lane), part)
+        part = fma(on_next, load(carried, NEXT_CHANGE, lane), part)
     return part * load(bonds, asset.period + 1, lane)

@@ -18,7 +18,7 @@ from mcfarm.models.base import Model
 from mcfarm.models.correlation import Correlation, CorrelationMatrix
 from mcfarm.models.lmm import drift
 from mcfarm.models.lmm.frozen_weights import FrozenWeights
-from mcfarm.models.lmm.plan import LmmPlan
+from mcfarm.models.lmm.plan import LmmPlan, WithOwnPlan
 from mcfarm.models.lmm.specification import Dynamics, Measure, Scheme, Specification
 from mcfarm.models.volatility import Loadings, PiecewiseVolatility, Volatility
 
@@ -210,6 +210,8 @@ class LiborMarketModel(Model):
 
     def plan(self, grid: Vector, observables: Observables) -> LmmPlan:
         """Precompute the loadings, and each observable in terms of the forwards."""
+        if isinstance(observables, WithOwnPlan):
+            return observables.plan(self._specification(), grid)
         return LmmPlan.of(self._specification(), grid, observables)
 
     def forwards(self, times: Vector, tenor: Vector) -> Observables:

@@ -97,7 +97,10 @@ def hold(steps: kernel.Steps, ends: Vector, model: Specification, periods: int, 
         volatilities[piece, live] / volatilities[piece, after], 1 / _STEEPEST, _STEEPEST
     )
     rest = tenor[live] - (bounds[piece] + bounds[piece + 1]) / 2
-    kappa = ratios ** ((rest + accruals[live]) / (accruals[live] + accruals[after]))
+    power = (rest + accruals[live]) / (accruals[live] + accruals[after])
+    kappa = ratios**power
+    slopes = kappa * power * (ratios > 1 / _STEEPEST) * (ratios < _STEEPEST) / accruals[live]
+    steps["holding_slope"][inside], steps["excess_slope"][inside] = slopes * rest, slopes
     steps["holding"][inside] = kappa * rest / accruals[live]
     steps["excess"][inside] = (kappa - (live != spare)) / accruals[live]  # no bond follows a spare
 

@@ -1,5 +1,6 @@
 """Turns a LIBOR market model, a grid and observables into the tables of its kernel."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from mcfarm.core import timeline
 from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Cube, IntVector, OutMatrix, Vector, table
-from mcfarm.market.observables import NO_STATE, Observables
+from mcfarm.market.observables import NO_STATE, Observables, WithEuropeans
 from mcfarm.models.lmm import kernel, overnight
 from mcfarm.models.lmm.europeans import EuropeanTables
 from mcfarm.models.lmm.portfolios import tabulated
@@ -40,8 +41,13 @@ class LmmPlan(PathPlan):
     )
 
     @classmethod
-    def of(cls, model: Specification, grid: Vector, wanted: Observables) -> Self:
-        """Plan the observables on a grid that holds the tenor's dates."""
+    def of(
+        cls, model: Specification, grid: Vector, wanted: Observables, *, shortcut: bool = True
+    ) -> Self:
+        """Plan the observables on a grid that holds the tenor's dates.
+
+        Without the `shortcut`, the kernel evaluates today's rows too.
+        """
         tenor, lognormal = model.tenor, model.dynamics == "lognormal"
         rebalanced = overnight.rebalancing_times(grid, wanted)
         bridge, nodes = Bridge.through(grid, np.append(wanted.times, rebalanced))
@@ -52,7 +58,7 @@ class LmmPlan(PathPlan):
         rows, assets, last_bond = tabulated(model, wanted, running)
         europeans = EuropeanTables.added(model, wanted, rows, last_bond)
         # Today's rows need no path, but an option's formula is the kernel's.
-        today = (nodes == 0) & (rows["end_option"] == 0)
+        today = (nodes == 0) & (rows["end_option"] == 0) & shortcut
         last_bond[today] = 0
         today_values, spare = _today(model, wanted)[today], len(tenor) - 1
         if model.measure == "spot" and (rebalanced > tenor[-2] + timeline.TOLERANCE).any():
@@ -66,6 +72,7 @@ class LmmPlan(PathPlan):
             count = min(count, max(last_bond.max(), wanted.states.max() + 1) + 1)
         else:
             last_bond[last_bond > 0] = count
+        rows["last_bond"] = last_bond
         periods = table(
             kernel.PERIOD,
             today=model.initial_forwards,
@@ -123,6 +130,14 @@ class LmmPlan(PathPlan):
         kernel.run(normals, *tables, *europeans, *self.options, scratch, out, first, health)
 
 
+class WithOwnPlan(WithEuropeans, ABC):
+    """Observables that need more of a plan than their values."""
+
+    @abstractmethod
+    def plan(self, model: Specification, grid: Vector) -> LmmPlan:
+        """Return that plan."""
+
+
 def _today(model: Specification, wanted: Observables) -> Vector:
     """Evaluate every row as if its time were 0, when the numeraire is the bond that matures."""
     assets, units = (
@@ -171,6 +186,8 @@ def _steps(
         rebalances=rebalances,
         holding=0.0,
         excess=0.0,
+        holding_slope=0.0,
+        excess_slope=0.0,
         last_bond=node_bond[visited],
         first_row=np.searchsorted(row_times, ends),
         end_row=np.searchsorted(row_times, ends, side="right"),

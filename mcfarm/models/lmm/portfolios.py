@@ -28,7 +28,7 @@ def tabulated(
     `running` is the period in which each row is observed.
     """
     priced, owners = np.flatnonzero(wanted.counts), wanted.owners
-    terms = _assets(model, running[owners], wanted.assets)
+    terms = assets_of(model, running[owners], wanted.assets)
     # A row's bonds in one period are linear in the same few numbers, so they merge into one term.
     slots = len(model.tenor) + 2
     alone = wanted.fixings != NO_FIXING
@@ -40,7 +40,7 @@ def tabulated(
     for name in ("level", "slope", "next_level", "next_slope"):
         merged[name] = np.bincount(np.cumsum(new) - 1, (terms[name] * wanted.amounts)[order])
     starts = np.searchsorted(owners, priced)
-    assets = np.insert(merged, starts, _assets(model, running[priced], wanted.units[priced]))
+    assets = np.insert(merged, starts, assets_of(model, running[priced], wanted.units[priced]))
     owners = np.insert(owners, starts, priced)
     ends = np.searchsorted(owners, np.arange(len(wanted)), side="right")
     rows = table(
@@ -53,6 +53,7 @@ def tabulated(
         first_option=0,
         end_option=0,
         first_deviation=0,
+        last_bond=0,
     )
     last_bond = np.zeros(len(wanted), dtype=np.int64)
     np.maximum.at(last_bond, owners, assets["period"] + 1)
@@ -67,7 +68,7 @@ def period_of(tenor: Vector, maturities: Vector, running: IntVector) -> tuple[In
     return period, np.where(timeline.same_time(end, maturities), 0.0, end - maturities)
 
 
-def _assets(model: Specification, running: IntVector, assets: Vector) -> kernel.Assets:
+def assets_of(model: Specification, running: IntVector, assets: Vector) -> kernel.Assets:
     """Tabulate the two accounts, and bonds by the interpolation at the head of this module."""
     tenor, curve = model.tenor, model.curves.discount
     overnight = assets < NUMERAIRE
