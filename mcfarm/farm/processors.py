@@ -15,7 +15,7 @@ import numpy as np
 from mcfarm.core import checks, notices
 from mcfarm.kernels import jit
 from mcfarm.kernels.jit import OutMatrix, kernel
-from mcfarm.kernels.lanes import LANES, fma, load, store
+from mcfarm.kernels.lanes import LANES, MOST_LANES, fma, load, store
 
 _MOST_NAMED = 8
 
@@ -30,14 +30,15 @@ class Processor(NamedTuple):
 @kernel
 def _multiply_add(numbers: OutMatrix) -> None:
     for row in range(numbers.shape[0]):
-        x = load(numbers, row, 0)
-        store(numbers, row, 0, fma(x, x, -1.0))
+        for column in range(0, numbers.shape[1], LANES):
+            x = load(numbers, row, column)
+            store(numbers, row, column, fma(x, x, -1.0))
 
 
 @functools.cache
 def own() -> Processor:
     """Describe the processor of this process."""
-    numbers = (np.arange(1, 256 * LANES + 1) / 1234.5).reshape(-1, LANES)
+    numbers = (np.arange(1, 256 * MOST_LANES + 1) / 1234.5).reshape(-1, MOST_LANES)
     fused, block = numbers.copy(), 1 / numbers[:48]
     _multiply_add(fused)
     results = {

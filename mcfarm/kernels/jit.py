@@ -138,6 +138,17 @@ def processor_name() -> str:
     return str(config.CPU_NAME or llvmlite.binding.get_host_cpu_name())
 
 
+def has_avx512() -> bool:
+    """Tell whether that processor has 32 registers of eight numbers each."""
+    return "+avx512f" in _features()
+
+
+def _features() -> str:
+    if config.CPU_FEATURES is not None:
+        return str(config.CPU_FEATURES)
+    return str(llvmlite.binding.get_host_cpu_features().flatten())
+
+
 @functools.cache
 def _cache_folder() -> Path | None:
     """Find a writable folder that is particular to this code and this processor.
@@ -146,8 +157,7 @@ def _cache_folder() -> Path | None:
     processes that write different machine code for one function can swap their entries. In a
     folder of this name, every writer writes the same thing.
     """
-    features = llvmlite.binding.get_host_cpu_features().flatten()
-    processor = processor_name(), config.CPU_FEATURES, config.ENABLE_AVX, features
+    processor = processor_name(), config.ENABLE_AVX, _features()
     digest = hashlib.sha256(repr((sys.version, numba.__version__, processor)).encode())
     for file in sorted(_PACKAGE.rglob("*.py")):
         source = file.read_bytes()

@@ -1,6 +1,6 @@
-"""A numba type that holds one number for each of 16 paths, in SIMD registers.
+"""A numba type that holds one number for each of 8 or 16 paths, in SIMD registers.
 
-Kernels read like scalar formulas, and are vectorised by construction: LLVM splits the 16 lanes
+Kernels read like scalar formulas, and are vectorised by construction: LLVM splits the lanes
 into whatever registers the processor has. Arithmetic, comparisons and bit operations work as on
 scalars, and a scalar operand is copied to every lane. `load` and `store` do not check bounds.
 
@@ -20,9 +20,12 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numba.types import Type
 
-from mcfarm.kernels.jit import OutMatrix, inline
+from mcfarm.kernels.jit import OutMatrix, has_avx512, inline
 
-LANES = 16
+# Two registers of AVX-512 or of AVX2. With more, a kernel's running sums would not fit in them.
+# Workers may differ in this, so no result and no planned table may depend on it.
+MOST_LANES = 16
+LANES = MOST_LANES if has_avx512() else MOST_LANES // 2
 
 Values = Sequence[Value]
 Emitter = Callable[..., Value]  # takes the builder, then the operands
@@ -31,7 +34,7 @@ Intrinsic = tuple[Signature, Generator]
 
 
 class Lanes(Type):
-    """The type of 16 reals, integers or flags. Its values exist only inside kernels."""
+    """The type of LANES reals, integers or flags. Its values exist only inside kernels."""
 
     def __init__(self, scalar: Type, element: ir.Type) -> None:
         self.scalar, self.vector = scalar, ir.VectorType(element, LANES)
@@ -130,7 +133,7 @@ def spread(_: object, value: Type) -> Intrinsic:
 
 @intrinsic
 def lane_numbers(_: object) -> Intrinsic:
-    """Return 0, 1, ..., 15."""
+    """Return 0, 1, ..., LANES - 1."""
     return _INTEGERS(), lambda *_: ir.Constant(_INTEGERS.vector, list(range(LANES)))
 
 
@@ -166,13 +169,21 @@ def where(_: object, mask: Type, chosen: Type, otherwise: Type) -> Intrinsic:
 @intrinsic
 def packed(_: object, mask: Type) -> Intrinsic:
     """Return a comparison's outcomes as the bits of one number."""
-    return types.uint16(_MASKS), _lowering(_MASKS, lambda x, y: x.bitcast(y, ir.IntType(LANES)))
+
+    def emit(builder: IRBuilder, flags: Value) -> Value:
+        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(16))
+
+    return types.uint16(_MASKS), _lowering(_MASKS, emit)
 
 
 @intrinsic
 def unpacked(_: object, bits: Type) -> Intrinsic:
     """Turn such a number back into the outcomes."""
-    return _MASKS(types.uint16), lambda _, builder, __, x: builder.bitcast(x[0], _MASKS.vector)
+
+    def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
+        return builder.bitcast(builder.trunc(values[0], ir.IntType(LANES)), _MASKS.vector)
+
+    return _MASKS(types.uint16), generate
 
 
 @inline
@@ -219,7 +230,7 @@ def _pointer(context: Context, builder: IRBuilder, call: Signature, values: Valu
 
 @intrinsic
 def load(_: object, array: Type, row: Type, column: Type) -> Intrinsic:
-    """Read array[row, column : column + 16]."""
+    """Read array[row, column : column + LANES]."""
     kind = _lanes_of(array.dtype)
 
     def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
@@ -230,7 +241,7 @@ def load(_: object, array: Type, row: Type, column: Type) -> Intrinsic:
 
 @intrinsic
 def store(_: object, array: Type, row: Type, column: Type, lanes: Type) -> Intrinsic:
-    """Write array[row, column : column + 16]."""
+    """Write array[row, column : column + LANES]."""
 
     def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
         builder.store(values[3], _pointer(context, builder, call, values), align=8)
@@ -241,14 +252,14 @@ def store(_: object, array: Type, row: Type, column: Type, lanes: Type) -> Intri
 
 @intrinsic
 def prefetch(_: object, array: Type, row: Type, column: Type) -> Intrinsic:
-    """Start to bring array[row, column : column + 16] into the cache."""
+    """Start to bring array[row, column : column + LANES] into the cache."""
 
     def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
         byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         start = builder.bitcast(_pointer(context, builder, call, values), byte)
-        for line in (start, builder.gep(start, [number(64)])):
+        for line in (builder.gep(start, [number(n)]) for n in range(0, 8 * LANES, 64)):
             builder.call(function, [line, number(0), number(2), number(1)])  # to read, as data
         return context.get_dummy_value()
 
@@ -286,5 +297,5 @@ def gather(_: object, array: Type, row: Type, columns: Type) -> Intrinsic:
 
 @inline
 def add(array: OutMatrix, row: int, column: int, lanes: Lanes) -> None:
-    """Add to array[row, column : column + 16]."""
+    """Add to array[row, column : column + LANES]."""
     store(array, row, column, load(array, row, column) + lanes)

@@ -20,6 +20,7 @@ from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutMatrix, Vector, inlin
 from mcfarm.kernels.lanes import LANES, Lanes, fma, gather, load, reinterpret, store, where
 
 _FITTED_INTERVALS = 16
+_COLUMNS = 16  # whole lanes, with room for an interval's unknowns and the target
 _FITTED_RANGE = (0.001, 0.999)  # quantiles of u
 
 Basis = tuple[float, float, float, float]
@@ -60,13 +61,12 @@ class Splines:
         terms = np.array([w] if control is None else [w, control])
         scales = np.sqrt(np.einsum("tp,tp->t", terms, terms) / len(u))
         scales[scales == 0] = 1.0
-        products, count = buffers.empty(_FITTED_INTERVALS * LANES + 1, LANES), len(terms) + 1
-        products[:] = 0.0
+        products, count = buffers.zeros(_FITTED_INTERVALS * _COLUMNS + 1, _COLUMNS), len(terms) + 1
         data = terms / scales[:, None], target, weights / weights.sum()
         _add_products(u, *data, low, step, products)
         system, own = _penalty(count).copy(), 4 * count
         right = np.zeros(len(system))
-        for interval, sums in enumerate(products[:-1].reshape(-1, LANES, LANES)):
+        for interval, sums in enumerate(products[:-1].reshape(-1, _COLUMNS, _COLUMNS)):
             unknowns = slice(count * interval, count * interval + own)
             system[unknowns, unknowns] += sums[:own, :own]
             right[unknowns] += sums[:own, own]
@@ -167,19 +167,20 @@ def _add_products(
     weights: Vector,
     low: float,
     step: float,
-    products: OutMatrix,  # [interval x LANES + unknown, unknown], and a last row of scratch space
+    products: OutMatrix,  # [interval x _COLUMNS + unknown, unknown], and a row of scratch space
 ) -> None:
     """Add up each interval's part of the Gram matrix, with the right-hand side beside it."""
     last, count = len(products) - 1, len(terms) + 1
     for path in range(len(u)):
-        interval, basis = _basis((u[path] - low) / step, last // LANES)
+        interval, basis = _basis((u[path] - low) / step, last // _COLUMNS)
         for k in range(4):
             products[last, count * k] = basis[k]
             for term in range(1, count):
                 products[last, count * k + term] = basis[k] * terms[term - 1, path]
         products[last, 4 * count] = target[path]
-        regressors = load(products, last, 0) * weights[path]
-        for unknown in range(4 * count):
-            row = interval * LANES + unknown
-            total = fma(products[last, unknown], regressors, load(products, row, 0))
-            store(products, row, 0, total)
+        for column in range(0, _COLUMNS, LANES):
+            regressors = load(products, last, column) * weights[path]
+            for unknown in range(4 * count):
+                row = interval * _COLUMNS + unknown
+                total = fma(products[last, unknown], regressors, load(products, row, column))
+                store(products, row, column, total)

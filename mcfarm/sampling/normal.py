@@ -6,8 +6,8 @@ With r = u (1 - u), the quantile of u is
     sign(u - 1/2) S(-log r)      in the tails
 
 R and S are ratios of polynomials, of degrees 13 and 7. They are our own fits, which
-tools/fit_inverse_normal.py prints. The centre covers 99.8% of the draws, so that 16 lanes seldom
-need a logarithm.
+tools/fit_inverse_normal.py prints. The centre covers 99.8% of the draws, so that a set of lanes
+seldom needs a logarithm.
 """
 
 from mcfarm.kernels.elementary import log, split_polynomial, to_real

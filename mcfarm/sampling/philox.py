@@ -22,7 +22,7 @@ from mcfarm.kernels.lanes import LANES, Lanes, interleave, lane_numbers, spread,
 from mcfarm.sampling.normal import invert, uniform
 
 WORD = 0xFFFFFFFF
-TILE = 8 * LANES  # paths are made in aligned runs of this many: 16 counters x 4 words x 2 signs
+TILE = 128  # paths are made in aligned runs of this many: 16 counters x 4 words x 2 signs
 
 
 class Stream(IntEnum):
@@ -60,7 +60,7 @@ def philox(c0: Lanes, c1: Lanes, c2: Lanes, c3: Lanes, k0: int, k1: int) -> tupl
 
 @inline
 def words(key: IntVector, table: IntMatrix, draw: int, first: int) -> tuple[Lanes, ...]:
-    """Return the four words of one draw for counters first, ..., first + 15."""
+    """Return the four words of one draw for counters first, ..., first + LANES - 1."""
     counter = lane_numbers() + first
     c1, c2, c3 = counter >> 32 | table[draw, 1], spread(table[draw, 2]), spread(table[draw, 3])
     return philox(counter, c1, c2, c3, key[0], key[1])

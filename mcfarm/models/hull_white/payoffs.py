@@ -27,14 +27,14 @@ from mcfarm.core import timeline
 from mcfarm.kernels import buffers
 from mcfarm.kernels.elementary import exp, to_real
 from mcfarm.kernels.jit import Matrix, OutMatrix, Vector, kernel, record, records, table
-from mcfarm.kernels.lanes import LANES, fma, lane_numbers, load, spread, store
+from mcfarm.kernels.lanes import LANES, MOST_LANES, fma, lane_numbers, load, spread, store
 from mcfarm.kernels.splines import Splines
 from mcfarm.market.curve import Curve
 from mcfarm.models.hull_white.process import Process
 
 WAVES = 4096
 FINE = np.linspace(-9, 9, WAVES + 1)  # where payoffs are sampled, in standard deviations
-_STEP, _COUNT = 0.04, 20 * LANES  # of a table's coefficients, in standard deviations of x
+_STEP, _COUNT = 0.04, 20 * MOST_LANES  # of a table's coefficients, in standard deviations of x
 _DAMPED = 60.0  # a wave with a larger variance x frequency^2 keeps less than 1e-13 of itself
 _LEAST_VARIANCE = 6 * (np.pi / WAVES) ** 2  # in radians, below which the series would ring
 _WIDEST, _STEEPEST = 4.5, 0.6  # of an anchor's variance over its date's, and of log P(date, A)
@@ -155,7 +155,8 @@ def _tabulate(
         count = 0
         for payoff in range(cell.first, cell.end):
             variance = max((cell.variance - left[payoff]) * cell.scale, _LEAST_VARIANCE)
-            for wave in range(0, min(int(math.sqrt(_DAMPED / variance)) + 1, WAVES), LANES):
+            waves = (int(math.sqrt(_DAMPED / variance)) // MOST_LANES + 1) * MOST_LANES
+            for wave in range(0, min(waves, WAVES), LANES):
                 total = load(scratch, 0, wave) if wave < count else spread(0.0)
                 damping = exp(fma(lanes + wave, lanes + wave, 0.0) * (-variance / 2))
                 store(scratch, 0, wave, fma(load(spectra, payoff, wave), damping, total))

@@ -14,7 +14,7 @@ import numpy as np
 
 from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutCube, OutMatrix, Vector, inline, kernel
-from mcfarm.kernels.lanes import LANES, Lanes, add, fma, load, spread, store, where
+from mcfarm.kernels.lanes import LANES, MOST_LANES, Lanes, add, fma, load, spread, store, where
 from mcfarm.valuation.batch import Batch, padded
 from mcfarm.valuation.daily.margining import (
     DailyMargining,
@@ -38,7 +38,7 @@ class MarginingAdjoint:
 
     def tiles(self, batch: Batch) -> list[slice]:
         """Cut a batch's padded paths into runs whose derivatives stay in the cache."""
-        width, paths = LANES, batch.padded.shape[1]
+        width, paths = MOST_LANES, batch.padded.shape[1]
         while 2 * width * self.weights.size <= _CACHED and paths % (2 * width) == 0:
             width *= 2
         return [slice(first, first + width) for first in range(0, paths, width)]

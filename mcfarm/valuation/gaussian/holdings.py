@@ -240,7 +240,7 @@ def _expand(
     offsets: IntVector,  # [holding + 1], into the bonds
     bonds: Bonds,
     columns: Matrix,  # [(the three of `_columns`, Var x, Cov(x, y)), time]
-    sums: OutMatrix,  # [power, lane]. The lanes hold 16 times.
+    sums: OutMatrix,  # [power, lane]. Each lane holds a time.
     out: OutMatrix,
 ) -> None:
     for n, holding in enumerate(holdings):

@@ -1,7 +1,7 @@
 """The kernel that runs a tape's events.
 
-Its scratch rows are four sets of lanes wide. Those hold four sums on the same 16 paths, or one sum
-on 64 paths.
+Its scratch rows are four sets of lanes wide. Those hold four sums on the same paths, or one sum on
+four times as many.
 """
 
 from typing import Annotated
