@@ -1,15 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench bytecode
 
-demo: .venv/installed
+demo: .venv/installed bytecode
 	$(BIN)/mcfarm run examples/book/job.toml --workers 2 --out results
 
-test: .venv/installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+test: .venv/installed-test bytecode
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-test-slow: .venv/installed-test .venv/installed-test-slow
+test-slow: .venv/installed-test .venv/installed-test-slow bytecode
 	$(BIN)/python -m pytest -m slow --numprocesses 2
 
 lint: .venv/installed-lint
@@ -18,8 +18,13 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: .venv/installed-test .venv/peers/installed .venv/released/installed
+bench: .venv/installed-test .venv/peers/installed .venv/released/installed bytecode
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+# pip does this for any install but an editable one. Without it, each process starts a second later
+# wherever PYTHONDONTWRITEBYTECODE is set.
+bytecode: .venv/installed
+	$(BIN)/python -m compileall -q mcfarm
 
 # The peers pin other versions of numba and NumPy, so they get an environment of their own.
 .venv/peers/installed: | .venv/installed
