@@ -202,6 +202,16 @@ def test_the_german_day_count_leaves_a_last_february_short():
         assert fractions * 360 == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("name", ["30E/360", "30/360"])
+def test_thirty_day_months_are_quantlibs(name):
+    days = np.arange(ql.Date(25, 12, 2027).serialNumber(), ql.Date(3, 4, 2029).serialNumber())
+    days = [x for x in days.tolist() if not 2 < ql.Date(x).dayOfMonth() < 27]
+    starts, ends = np.array(np.meshgrid(days, days)).reshape(2, -1)
+    counter, pairs = conventions.DAY_COUNTS[name], zip(starts.tolist(), ends.tolist(), strict=True)
+    expected = [counter.yearFraction(ql.Date(a), ql.Date(b)) for a, b in pairs]
+    assert conventions.accruals(name, starts, ends).tolist() == expected
+
+
 def test_day_counts_that_need_more_are_refused():
     message = refusal(conventions.spelled, "day_count", "Actual/Actual", conventions.DAY_COUNTS)
     assert all(f"'ACT/ACT {kind}'" in message for kind in ("ISDA", "ICMA", "AFB"))

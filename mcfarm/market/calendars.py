@@ -162,7 +162,20 @@ def moved(calendar_name: str, day: int, business_days: int, roll: str = "followi
 
 def all_moved(calendar_name: str, days: IntVector, business_days: int, roll: str) -> IntVector:
     """Apply `moved` to each day."""
-    return np.array([moved(calendar_name, day, business_days, roll) for day in days.tolist()])
+    known = _moves(calendar_name, business_days, roll)
+    found = known.take(np.asarray(days, np.int64), mode="clip")
+    if not found.all():
+        new = days[found == 0]
+        known[new] = [moved(calendar_name, day, business_days, roll) for day in new.tolist()]
+        found = known[days]
+    return found
+
+
+@depends_on_holidays
+@functools.lru_cache(maxsize=2**8)
+def _moves(calendar_name: str, business_days: int, roll: str) -> IntVector:
+    """Return where each day moves to, or 0 until that is known. The first and last stay 0."""
+    return np.zeros(ql.Date.maxDate().serialNumber() + 2, np.int64)
 
 
 def business_days_between(calendar_name: str, first: int, last: int) -> IntVector:

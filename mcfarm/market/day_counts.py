@@ -1,5 +1,6 @@
 """Day counts by name."""
 
+import functools
 from collections.abc import Collection
 
 import numpy as np
@@ -7,7 +8,8 @@ import QuantLib as ql
 
 from mcfarm.core import checks
 from mcfarm.errors import InputError
-from mcfarm.kernels.jit import IntVector, Vector
+from mcfarm.kernels.jit import IntMatrix, IntVector, Vector
+from mcfarm.market.days import date_of
 from mcfarm.market.spelling import misspelt, squeezed
 
 DAY_COUNTS = {
@@ -100,8 +102,20 @@ def accruals(
     """
     if day_count in _DAYS_A_YEAR:
         return (ends - starts) / _DAYS_A_YEAR[day_count]
+    if day_count in ("30E/360", "30/360"):  # so common that QuantLib's calls would slow a book
+        months, (first, last) = _months_and_days()[:, np.array([starts, ends], np.int64)]
+        last = last - ((last == 31) & ((first >= 30) | (day_count == "30E/360")))
+        return np.asarray(30 * (months[1] - months[0]) + last - np.minimum(first, 30)) / 360
     counter = DAY_COUNTS[day_count]
     if day_count == "30E/360 ISDA" and termination is not None:
         counter = ql.Thirty360(ql.Thirty360.German, ql.Date(int(termination)))
     pairs = zip(starts.tolist(), ends.tolist(), strict=True)
     return np.array([counter.yearFraction(ql.Date(start), ql.Date(end)) for start, end in pairs])
+
+
+@functools.cache
+def _months_and_days() -> IntMatrix:
+    """Return [(the month's number, the day in it), day], for all of QuantLib's days."""
+    dates = np.datetime64(date_of(0)) + np.arange(ql.Date.maxDate().serialNumber() + 1)
+    months = dates.astype("datetime64[M]")
+    return np.array([months.astype(np.int64), (dates - months).astype(np.int64) + 1])
