@@ -101,6 +101,7 @@ JUMPS = {
 
 @pytest.mark.parametrize("integration", ["grid", "daily"])
 @pytest.mark.parametrize("case", JUMPS)
+@pytest.mark.slow
 def test_what_jumps_is_not_frozen(case, integration):
     """Wide bumps cross many boundaries, so that they have little noise."""
     trade, csa = JUMPS[case]
@@ -143,6 +144,7 @@ def test_an_exposure_on_the_day_of_exercise_has_the_swaptions_own_vega():
 PIECES = [0.7, 1.1, 1.9, 2.6, 3.3, 4.4]
 
 
+@pytest.mark.slow
 def test_several_currencies_have_the_risk_of_bumps():
     linear = {k: currencies.LINEAR[k] for k in ("forward", "fx swap", "basis", "yen swap")}
     cap = mc.trades.Cap(**currencies.SEASONED, notional=5e6, index="TERM-SOFR-3M", strike=0.035)

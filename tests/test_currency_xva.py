@@ -133,6 +133,7 @@ def test_allocations_add_up_and_an_increment_is_a_difference(terms):
     )
 
 
+@pytest.mark.slow
 def test_risk_is_what_bumping_and_running_again_gives():
     paths = simulation(paths=512)
     book = {

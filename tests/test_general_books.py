@@ -84,6 +84,7 @@ def test_allocations_add_up(model):
 
 
 @each_model
+@pytest.mark.slow
 def test_deltas_are_what_bumping_and_running_again_gives(model):
     curves = CURVES | {"ESTR": shifted_curve(DISCOUNT, 0.0005)}
     market, paths = MARKET.replace(curves=curves), simulation(model, paths=512)

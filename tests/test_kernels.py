@@ -138,6 +138,7 @@ def drawn():
     return answer(start(job=DRAWS))
 
 
+@pytest.mark.slow
 def test_processes_fill_one_cache_at_once_and_survive_its_damage(tmp_path, drawn):
     processes = [start(job=DRAWS, NUMBA_CACHE_DIR=tmp_path) for _ in range(3)]
     assert [answer(process) for process in processes] == [drawn] * 3
@@ -164,6 +165,7 @@ def install(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_write(install, expected):
     # Files stand where the folders would go, because permissions do not bind root.
     for package in install.rglob("__init__.py"):
@@ -175,6 +177,7 @@ def test_an_install_with_nowhere_to_write(install, expected):
     assert not list(install.rglob("*.nbc"))
 
 
+@pytest.mark.slow
 def test_a_change_to_an_inlined_function_is_not_hidden_by_the_cache(install, drawn):
     assert answer(start(install, DRAWS)) == drawn
     file = install / "mcfarm" / "sampling" / "normal.py"
@@ -183,6 +186,7 @@ def test_a_change_to_an_inlined_function_is_not_hidden_by_the_cache(install, dra
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
+@pytest.mark.slow
 def test_a_processor_without_avx_or_fma_agrees_to_rounding(tmp_path, expected):
     process = start(NUMBA_CACHE_DIR=tmp_path, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")
     assert answer(process) == pytest.approx(expected, rel=1e-12)

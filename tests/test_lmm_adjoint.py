@@ -97,6 +97,7 @@ def test_amounts_that_net_to_nothing_still_move(tiny_bumps):
 
 
 @pytest.mark.parametrize("integration", ["grid", "daily"])
+@pytest.mark.slow
 def test_europeans_and_minimum_transfers_have_the_risk_of_bumps(integration):
     """A bump that crosses no boundary misses its jump, so there are few pillars and many paths."""
     rates = np.array([0.02, 0.022, 0.028])
