@@ -71,6 +71,14 @@ def test_nothing_that_is_kept_goes_stale():
         ql.TARGET().removeHoliday(ql.Date.from_date(paid))
 
 
+@pytest.mark.parametrize("sampler", ["pseudo", "sobol"])
+def test_a_short_trade_is_weighted_as_the_long_set_is(sampler):
+    simulation = SIMULATION.replace(importance_sampling=True, sampler=sampler)
+    book = one_set(HELD | {"long": TRADES["lagged swap"]}, csa=mc.CSA(threshold=1e4))
+    assert_is_the_difference(book, TRADES["fra"], simulation)
+    assert pre_deal._KEPT
+
+
 def test_a_trade_that_moves_the_valued_days_is_valued_with_the_whole_set():
     book = one_set(dict.fromkeys(HELD, TRADES["fra"]), csa=mc.CSA())
     assert_is_the_difference(book, NEW["option"])
@@ -78,7 +86,7 @@ def test_a_trade_that_moves_the_valued_days_is_valued_with_the_whole_set():
 
 
 def test_the_oldest_set_makes_room(monkeypatch):
-    monkeypatch.setattr(pre_deal, "_MOST_BYTES", int(2.5 * 8 * 300 * 14))
+    monkeypatch.setattr(pre_deal, "_MOST_BYTES", int(2.5 * 8 * 300 * 2 * 14))  # 14 dates
     keys = []
     for seed in (1, 2, 1, 3):
         given = SIMULATION.replace(seed=seed), one_set(HELD), {"CPTY": {"NEW": NEW["swap"]}}

@@ -1,8 +1,8 @@
 """Pre-deal checks: incremental XVAs of a netting set whose own values are kept between calls.
 
-A desk tries many trades against the same set. So each process keeps the set's values and XVAs on
-the paths that it has run, under a hash of all that they depend on. The next call values only the
-new trades, adds them, and margins the sum.
+A desk tries many trades against the same set. So each process keeps the set's values, deflators
+and XVAs on the paths that it has run, under a hash of all that they depend on. The next call values
+only the new trades, adds them, and margins the sum.
 """
 
 import threading
@@ -36,8 +36,8 @@ _MOST_PATHS = 2**16  # so that a long run's memory does not depend on its paths
 _MOST_BYTES, _SHARE_OF_MEMORY = 2**29, 1 / 16
 
 # By the sets' hashes, with the one that was used longest ago first: the bytes that each may take,
-# and its values and XVAs on each batch of paths.
-_KEPT: dict[str, tuple[int, dict[range, tuple[Matrix, Matrix]]]] = {}
+# and its values, deflators and XVAs on each batch of paths.
+_KEPT: dict[str, tuple[int, dict[range, list[Matrix]]]] = {}
 _LOCK = threading.Lock()
 
 
@@ -72,10 +72,11 @@ class PreDealXva(Xva):
             return None
         larger = replace(held, contracts=held.contracts | new)
         before, after = held.for_xva, larger.for_xva
-        size = 8 * paths * (len(before.times) + len(before.paydays))
+        size = 8 * paths * (len(before.times) + len(before.paydays) + len(before.deflator_times))
         room = min(planner.worker_bytes or memory.machine_bytes(), (memory.ulimit() or [np.inf])[0])
         limit = int(min(_MOST_BYTES, _SHARE_OF_MEMORY * room))
         same = type(before) is type(after) and np.array_equal(before.times, after.times)
+        same &= np.array_equal(before.deflator_times, after.deflator_times)
         if size > limit or not same:
             return None
         key = fingerprint.of(planner, paths, before, weights.checked([larger])(before))
@@ -93,17 +94,15 @@ class PreDealXva(Xva):
             valuation.position(portions[0].netting_set),
             margining(after, valuation.planner.seed),
         )
-        deflators, weights, times = (
-            valuation.deflators_of(after),
-            self.weights(after),
-            len(after.times),
-        )
+        # Importance weights run only as far as the table does.
+        valuation.deflators(after.deflator_times[-1:], after.currency)
+        weights, times = self.weights(after), len(after.times)
         rows = np.append(np.arange(times), times + np.searchsorted(after.paydays, before.paydays))
 
         def changes(batch: Batch) -> Matrix:
-            (values, adjustments), total = held(batch.paths), new(batch)
+            (values, deflators, adjustments), total = held(batch.paths), new(batch)
             add_rows(total, rows, values)
-            return rule.weighted(total, deflators(batch), batch, weights) - adjustments
+            return rule.weighted(total, deflators, batch, weights) - adjustments
 
         return changes
 
@@ -115,7 +114,7 @@ class _Held:
     metric: PreDealXva
     planner: PathPlanner
 
-    def __call__(self, paths: range) -> tuple[Matrix, Matrix]:
+    def __call__(self, paths: range) -> list[Matrix]:
         key, size = self.metric.key, self.metric.size
         with _LOCK:
             _, batches = entry = _KEPT.pop(key, (size, {}))
@@ -125,17 +124,17 @@ class _Held:
         if (found := batches.get(paths)) is None:
             generator, *functions = self._planned
             batch = Batch(paths, generator.observe(paths))
-            values, adjustments = (np.array(function(batch)) for function in functions)
-            found = batches[paths] = values, adjustments
+            found = batches[paths] = [np.array(function(batch)) for function in functions]
         return found
 
     @cached_property
-    def _planned(self) -> tuple[PathGenerator, OnPaths, OnPaths]:
+    def _planned(self) -> tuple[PathGenerator, OnPaths, OnPaths, OnPaths]:
         held, planner = self.metric.before, self.planner
         trained = {
             name: continuation.train(planner, x, continuation.needed_times(x, held.times))
             for name, x in held.options.items()
         }
         valuation = Valuation(planner, trained)
-        functions = valuation.values(held), self.metric.of_set(valuation, held)
+        own = valuation.values(held), valuation.deflators_of(held)
+        functions = *own, self.metric.of_set(valuation, held)
         return planner.weighted(valuation.table.generator(planner, BATCH, True)), *functions
