@@ -80,14 +80,8 @@ def _cva(job, simulation, book):
 def harder():
     job = mc.read_job(JOB)
     swaps = job.book["CPTY"]
-    terms = {name: getattr(swaps.trades["T0000"], name) for name in _TERMS}
     bermudans = {
-        f"B{n}": mc.trades.BermudanSwaption(
-            start=f"{2027 + n % 5}-0{1 + n % 9}-15",
-            end=f"{2037 + n % 10}-0{1 + n % 9}-15",
-            side=["payer", "receiver"][n % 2],
-            **terms,
-        )
+        f"B{n}": _swaption(mc.trades.BermudanSwaption, swaps, n, 2027 + n % 5, 2037 + n % 10)
         for n in range(20)
     }
     larger = {"CPTY": swaps.replace(trades=swaps.trades | bermudans)}
@@ -119,6 +113,13 @@ _TERMS = (
     "calendar",
     "roll",
 )
+
+
+def _swaption(kind, swaps, n, first_year, last_year):
+    """Make up a set's nth option, on a swap like the set's first."""
+    terms = {name: getattr(swaps.trades["T0000"], name) for name in _TERMS}
+    start, end = (f"{year}-0{1 + n % 9}-15" for year in (first_year, last_year))
+    return kind(start=start, end=end, side=["payer", "receiver"][n % 2], **terms)
 
 
 def overnight():
@@ -195,14 +196,8 @@ def lmm_book(pillars):
     """Return book_100 and 20 Europeans under the LMM, on two curves with so many pillars each."""
     job = mc.read_job(JOB)
     swaps, times = job.book["CPTY"], np.append(0, np.geomspace(0.25, 31, pillars))
-    terms = {name: getattr(swaps.trades["T0000"], name) for name in _TERMS}
     europeans = {
-        f"E{n}": mc.trades.Swaption(
-            start=f"{2027 + n % 10}-0{1 + n % 9}-15",
-            end=f"{2037 + n % 10 + n // 2}-0{1 + n % 9}-15",
-            side=["payer", "receiver"][n % 2],
-            **terms,
-        )
+        f"E{n}": _swaption(mc.trades.Swaption, swaps, n, 2027 + n % 10, 2037 + n % 10 + n // 2)
         for n in range(20)
     }
 

@@ -56,25 +56,15 @@ def option_slopes(
     delta, on_annuity = in_the_money, spread(0.0)  # of a call on the rate, with an annuity of 1
     on_strike = vega = on_annuity
     if deviation > _NO_DEVIATION and math.isnan(strike):
-        delta, vega = _normal(rate * (1 / deviation))
+        delta, vega = normal(rate * (1 / deviation))
         on_annuity = vega * deviation
     elif deviation > _NO_DEVIATION and strike > 0:
         d = fma(log(fma(rate, 1 / strike, 1.0)), 1 / deviation, deviation / 2)
-        delta, density = _normal(d)
-        on_strike, vega = delta - _normal(d - deviation)[0], density * (rate + strike)
+        delta, density = normal(d)
+        on_strike, vega = delta - normal(d - deviation)[0], density * (rate + strike)
         on_annuity = on_strike * strike
     on_underlying = fma(side, delta - in_the_money, where(underlying > 0.0, 1.0, spread(0.0)))
     return on_underlying, side * on_annuity, side * annuity * on_strike, side * annuity * vega
-
-
-@inline
-def _normal(z: Lanes) -> tuple[Lanes, Lanes]:
-    """Return the distribution and its density. NaN counts as far below 0."""
-    size = where(z > 0.0, z, 0.0 - z)
-    size = where(size < _FAR, size, _FAR)
-    density = _density(size)
-    tail = density * _mills(size)
-    return where(z > 0.0, 1.0 - tail, tail), density
 
 
 @inline
@@ -101,9 +91,11 @@ def black_time_value(moneyness: Lanes, strike: float, deviation: float) -> Lanes
 
 @inline
 def normal(z: Lanes) -> tuple[Lanes, Lanes]:
-    """Return the normal distribution function and its density."""
+    """Return the normal distribution function and its density. NaN counts as far below 0."""
     size = where(z < 0.0, 0.0 - z, z)
-    density = where(size < _FAR, _density(where(size < _FAR, size, 0.0)), 0.0)
+    near = size < _FAR
+    size = where(near, size, 0.0)
+    density = where(near, _density(size), 0.0)
     tail = density * _mills(size)
     return where(z > 0.0, 1.0 - tail, tail), density
 

@@ -41,10 +41,10 @@ from mcfarm.products.contract import (
     SimulatedFlows,
     formulas_of,
 )
-from mcfarm.sampling.importance import GOLDEN_RATIO
 from mcfarm.valuation import deflated_payoffs
 from mcfarm.valuation.batch import BATCH, Batch, Samples, padded
 from mcfarm.valuation.daily.adjoint import MarginingAdjoint
+from mcfarm.valuation.gaussian.boundaries import choose, densities
 from mcfarm.valuation.options import OptionValue
 from mcfarm.valuation.resolved_book import ResolvedSet
 from mcfarm.valuation.term_moves import curve_moves
@@ -53,7 +53,6 @@ from mcfarm.valuation.valuation import Valuation
 _COST = 5  # of an adjoint, in valuations
 _TRADES = 32  # whose prices make a portion
 _TOTALS = 100  # the memory of one sum's weights on the forwards, in rows of a table
-_BANDWIDTH = 0.25  # of the kernel, in standard deviations of U
 
 
 def covers(netting_set: ResolvedSet) -> bool:
@@ -229,19 +228,12 @@ class _SetSeeds:
     ) -> tuple[IntVector, Vector]:
         """Mark a boundary on each path. Return its decision's row, and the weight of its jump."""
         underlyings, decisions, groups, rights = self._boundaries
-        widths = _BANDWIDTH * np.array(
-            [[spreads[n][k]] for n, k in zip(groups, rights, strict=True)]
-        )
-        widths[~(widths > 0)] = np.inf  # a certain underlying has no density
-        above, paths = rows[underlyings], np.arange(rows.shape[1])
-        s = np.minimum(np.abs(above) / widths, 1.0)
-        weights = (1 - s) * (1 - 2 * s) * (3 / widths)
-        totals = np.cumsum(np.abs(weights), axis=0)
-        uniforms = (batch.paths.start + paths) % 2**32 * GOLDEN_RATIO % 1
-        drawn = np.minimum((totals <= uniforms * totals[-1]).sum(axis=0), len(totals) - 1)
-        held[self._drawn[drawn], paths] = 1.0
-        sides = np.where(above[drawn, paths] > 0, 1.0, -1.0)
-        return decisions[drawn], sides * np.sign(weights[drawn, paths]) * totals[-1]
+        deviations = np.array([spreads[n][k] for n, k in zip(groups, rights, strict=True)])
+        deviations[~(deviations > 0)] = np.inf  # a certain underlying has no density
+        above = rows[underlyings]
+        drawn, sizes = choose(above, densities(above, deviations), batch)
+        held[self._drawn[drawn], np.arange(len(drawn))] = 1.0
+        return decisions[drawn], sizes
 
 
 @kernel

@@ -127,14 +127,24 @@ def draw(
     """
     found = (each.distances(batch, own) for each, own in zip(every, held, strict=True))
     above, weights = map(np.concatenate, zip(*found, strict=True))
+    chosen, sizes = choose(above, weights, batch)
+    reversals, first = [], 0
+    for each in every:
+        own = (first <= chosen) & (chosen < first + len(each.numbers)) & (sizes != 0)
+        reversals.append(np.full(len(chosen), -1.0))
+        reversals[-1][own] = each.numbers[chosen[own] - first]
+        first += len(each.numbers)
+    return reversals, sizes
+
+
+def choose(above: Matrix, weights: Matrix, batch: Batch) -> tuple[IntVector, Vector]:
+    """Pick a row of d[boundary, path] on each path, in proportion to the size of its weight.
+
+    Returns:
+        That row, and the weight of its jump, which is 0 on a path that is near no boundary.
+    """
     totals, paths = np.cumsum(np.abs(weights), axis=0), np.arange(weights.shape[1])
     uniforms = (batch.paths.start + paths) % 2**32 * GOLDEN_RATIO % 1
     chosen = np.minimum((totals <= uniforms * totals[-1]).sum(axis=0), len(totals) - 1)
-    reversals, first = [], 0
-    for each in every:
-        own = (first <= chosen) & (chosen < first + len(each.numbers)) & (totals[-1] > 0)
-        reversals.append(np.full(len(paths), -1.0))
-        reversals[-1][own] = each.numbers[chosen[own] - first]
-        first += len(each.numbers)
     sides = np.where(above[chosen, paths] > 0, 1.0, -1.0)
-    return reversals, sides * np.sign(weights[chosen, paths]) * totals[-1]
+    return chosen, sides * np.sign(weights[chosen, paths]) * totals[-1]

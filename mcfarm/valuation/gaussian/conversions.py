@@ -39,7 +39,7 @@ from mcfarm.market.currencies import BASE
 from mcfarm.market.observables import Observables
 from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.products.cash_flows import FIXED, CashFlows
-from mcfarm.valuation.gaussian.evaluation import NO_ROW
+from mcfarm.valuation.gaussian.evaluation import GROWTH_FIELDS, NO_ROW, growth, growth_terms
 from mcfarm.valuation.gaussian.holdings import Growths
 from mcfarm.valuation.gaussian.portfolio import NO_PAYDAY, Portfolio
 from mcfarm.valuation.gaussian.tape import Tape
@@ -52,16 +52,7 @@ _CONVERSION = "fx_fixing", "fx_delivery"
 _BOND = record(flow=int, grows=bool, amount=float, maturity=float, growth=float)
 # A bond's terms, up to `end`, are multiplied by
 #     amount exp(level + slope x row + other_slope x other_row) x the row `conversion`
-_MULTIPLIER = record(
-    end=int,
-    amount=float,
-    level=float,
-    row=int,
-    slope=float,
-    other_row=int,
-    other_slope=float,
-    conversion=int,
-)
+_MULTIPLIER = record(end=int, amount=float, **GROWTH_FIELDS, conversion=int)
 # In the set's row `seed`, it is exp(level + on_x x + on_other other + y) x fx x its weight.
 _TERM = record(
     seed=int,
@@ -309,8 +300,7 @@ def _add_terms(
         for path in range(0, paths, LANES):
             size = spread(bond.amount)
             if bond.row != NO_ROW:
-                logs = fma(bond.slope, load(rows, bond.row, path), bond.level)
-                size *= exp(fma(bond.other_slope, load(rows, bond.other_row, path), logs))
+                size *= growth(growth_terms(bond), rows, path)
             if bond.conversion != NO_ROW:
                 size *= load(rows, bond.conversion, path)
             store(scratch, 0, path, size)

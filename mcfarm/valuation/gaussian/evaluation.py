@@ -32,6 +32,9 @@ from mcfarm.valuation.gaussian.portfolio import ALWAYS
 NO_ROW = -1
 IN_X, IN_ACCOUNT, SPLINE = range(3)
 
+# Those of a record that stand for exp(level + slope x row + other_slope x other_row)
+GROWTH_FIELDS = {"level": float, "row": int, "slope": float, "other_row": int, "other_slope": float}
+
 # From the time number `first` up to `end`, a path holds a function times its decision times
 #     constant + amount exp(level + slope x row + other_slope x other_row)
 # The function is a polynomial in x, or the bank account. Or it is a SPLINE in x, which counts
@@ -46,11 +49,7 @@ HOLDING = record(
     offset=int,  # of its coefficients, or of its splines
     constant=float,
     amount=float,
-    level=float,
-    row=int,
-    slope=float,
-    other_row=int,
-    other_slope=float,
+    **GROWTH_FIELDS,
 )
 Holdings = Annotated[NDArray[np.void], records(HOLDING)]
 OutIntegers = Annotated[NDArray[np.int32], types.Array(types.int32, 2, "C")]
@@ -228,25 +227,28 @@ def _add_values(
 @inline
 def _start(holding: Record, table: Matrix, held: Matrix, scratch: OutMatrix, slot: int) -> None:
     """Put a holding's multiplier into its slot."""
-    decision, constant, amount, level = (
-        holding.decision,
-        holding.constant,
-        holding.amount,
-        holding.level,
-    )
-    row, slope, other_row, other_slope = (
-        holding.row,
-        holding.slope,
-        holding.other_row,
-        holding.other_slope,
-    )
+    decision, constant, amount = holding.decision, holding.constant, holding.amount
+    grows, terms = holding.row != NO_ROW, growth_terms(holding)
     waiting = holding.form == SPLINE and decision != ALWAYS
     for path in range(0, scratch.shape[1], LANES):
         size, taken = spread(constant), load(held, decision, path)
-        if row != NO_ROW:
-            logs = fma(slope, load(table, row, path), level)
-            size = fma(amount, exp(fma(other_slope, load(table, other_row, path), logs)), size)
+        if grows:
+            size = fma(amount, growth(terms, table, path), size)
         store(scratch, slot, path, 1.0 - taken if waiting else size * taken)
+
+
+@inline
+def growth_terms(own: Record) -> tuple[float, int, float, int, float]:
+    """Read a record's `GROWTH_FIELDS`, once for all the paths."""
+    return own.level, own.row, own.slope, own.other_row, own.other_slope
+
+
+@inline
+def growth(terms: tuple[float, int, float, int, float], table: Matrix, path: int) -> Lanes:
+    """Return the growth that those stand for, on some paths."""
+    level, row, slope, other_row, other_slope = terms
+    logs = fma(slope, load(table, row, path), level)
+    return exp(fma(other_slope, load(table, other_row, path), logs))
 
 
 @inline
