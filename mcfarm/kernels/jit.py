@@ -28,6 +28,8 @@ from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 from numpy.typing import ArrayLike, NDArray
 
+from mcfarm.kernels.pipeline import Compiler
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -66,7 +68,8 @@ def table(dtype: np.dtype[np.void], **columns: ArrayLike) -> NDArray[np.void]:
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
     """Make a function callable from kernels, where it is always inlined."""
-    return cast(Callable[P, R], register_jitable(forceinline=True, **_OPTIONS)(function))
+    options = {"forceinline": True, "pipeline_class": Compiler, **_OPTIONS}
+    return cast(Callable[P, R], register_jitable(**options)(function))
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
@@ -123,7 +126,7 @@ def _compile(function: Callable[P, R], signature: object, folder: Path | None) -
     users = config.CACHE_DIR, config.DISABLE_JIT
     config.CACHE_DIR, config.DISABLE_JIT = str(folder or users[0]), False
     try:
-        dispatcher = numba.njit(**_OPTIONS)(function)
+        dispatcher = numba.njit(pipeline_class=Compiler, **_OPTIONS)(function)
         if folder is not None:
             dispatcher._cache = _Cache(function)
         dispatcher.compile(signature)

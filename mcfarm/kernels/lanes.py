@@ -189,7 +189,7 @@ def unpacked(_: object, bits: Type) -> Intrinsic:
 @inline
 def every(mask: Lanes) -> bool:
     """Tell whether a comparison holds in all lanes."""
-    return bool(packed(mask) == 2**LANES - 1)
+    return bool(packed(mask) == (1 << LANES) - 1)
 
 
 @intrinsic

@@ -156,10 +156,11 @@ def _compose(
                 for coefficient in _SERIES:
                     squared = squared * z + coefficient
             else:
-                squared = (1 - 2 * once + twice) / z**2
-            yy += 2 * b * xy + b**2 * xx + sigma**2 * h**3 * squared
-            xy = e * (xy + b * xx) + (sigma * b) ** 2 / 2
-            xx = e**2 * xx + sigma**2 * h * twice
+                squared = (1 - 2 * once + twice) / (z * z)
+            # numba would compile its own integer power for `**`, which takes as long as this kernel.
+            yy += 2 * b * xy + b * b * xx + sigma * sigma * (h * h * h) * squared
+            xy = e * (xy + b * xx) + (sigma * b) * (sigma * b) / 2
+            xx = e * e * xx + sigma * sigma * h * twice
             duration, decay = duration + decay * b, decay * e
         for row, value in enumerate((decay, duration, xx, xy, yy)):
             out[row, span] = value

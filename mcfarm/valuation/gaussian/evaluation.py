@@ -203,7 +203,8 @@ def _add_values(
             slot, form, number = entries[entry, 0], entries[entry, 1], entries[entry, 2]
             if form == SPLINE:
                 low, scale = lows[number], 1 / steps[number]
-                size, ahead = scale**derivative, min(number + 1, len(splines) - 1)
+                size = (1.0, scale, scale * scale)[derivative]
+                ahead = min(number + 1, len(splines) - 1)
                 for column in range(splines.shape[1] // 4, 3 * splines.shape[1] // 4, LANES):
                     prefetch(splines, ahead, column)
                 for path in range(0, paths, LANES):
