@@ -36,6 +36,7 @@ def whole_set(netting_set: ResolvedSet, *, rows: float = 0, work: int = 0) -> Po
     )
     if netting_set.from_states:  # such sets share the rows of their states, and sum plain options
         own, options = own // _SHARED, options - netting_set.plain_options * (1 - 1 / _SHARED)
+        own, rows = own // 2, rows / 2  # each further task would draw all their days again
     size = max((rows + own) / _ROWS, options / _OPTIONS, len(netting_set.contracts) / _TRADES)
     return Portion(netting_set, size, netting_set.work + work)
 

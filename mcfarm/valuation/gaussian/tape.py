@@ -173,9 +173,11 @@ class Tape:
         for column in columns:
             column[column < 0] = self._factors + np.searchsorted(states, column[column < 0])
         entries = table(ENTRY, weight=weights, row=rows, factor=factors[0], other=factors[1])
-        # The sums hold as many terms as any later event reads.
-        needed = np.maximum.accumulate((events["lowest"] + events["length"])[::-1])[::-1] - HERMITE
-        advancing = events["time"] != NO_TIME
+        # The sums hold as many terms as any event reads before they start again.
+        (advancing,) = np.nonzero(events["time"] != NO_TIME)
+        restarts = advancing[np.isnan(times["correlation"][events["time"][advancing]])]
+        read = np.split(events["lowest"] + events["length"] - HERMITE, restarts)
+        needed = np.concatenate([np.maximum.accumulate(each[::-1])[::-1] for each in read])
         times["terms"][events["time"][advancing]] = needed[advancing]
         return Recording(
             events,
