@@ -473,7 +473,7 @@ def test_a_matrix_in_basis_points_holds_normal_volatilities(file, content):
         ("Premiums (bp)\nExpiry,1Y\n1Y,45bp\n", "quote_type='price'"),
         ("ATM Black vols\nExpiry,1Y\n1Y,25.1\n", "quote_type='lognormal_vol', units=.*'%'"),
         ("Expiry,10Y\n10Y,25%\n", "quote_type='lognormal_vol'"),
-        ("expiry,tenor,25,50\n1Y,5Y,60bp,62bp\n", "'25' cannot be a tenor"),
+        ("expiry,tenor,25,50\n1Y,5Y,60bp,62bp\n", "could be strikes or offsets"),
         ("Expiry,1Y,5Y ATM\n1Y,58,63\n2Y,59,64\n", "row 1: Unknown column '5Y ATM'"),
     ],
 )

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mcfarm.analytics.calibration.quotes import OptionQuote
+import xarray as xr
+
+from mcfarm.analytics.calibration.quotes import TYPES, OptionQuote
 from mcfarm.core import checks, timeline
 from mcfarm.jobs.inputs import currency_marks, curve_tables, fixings, portfolio, quotes
 from mcfarm.jobs.inputs import netting_sets as sets_table
@@ -100,16 +102,18 @@ def read_book(
 
 
 def read_quotes(
-    table: Source, *, quote_type: str | None = None, **options: object
+    table: Source | xr.DataArray, *, quote_type: str | None = None, **options: object
 ) -> dict[str, OptionQuote]:
-    """Read quotes for `calibrate`, one to a row or as a matrix of expiries and tenors.
+    """Read quotes for `calibrate`, one to a row, as a matrix of expiries and tenors, or as a cube.
 
     Args:
         table: A DataFrame or a file's name. A row has expiry, tenor and one of normal_vol,
             lognormal_vol and price (for a unit notional). A matrix has expiries down its first
-            column and a column for each tenor. A number with no unit is a decimal: 0.0055 is 55 bp.
-        quote_type: What a matrix holds: "normal_vol", "lognormal_vol" or "price". One in basis
-            points, up to 300, holds normal volatilities by default.
+            column and a column for each tenor. A cube has the columns expiry and tenor, and one for
+            each strike, such as -50bp, ATM and +50bp. It may also be a DataArray by expiry, tenor
+            and offset or strike. A number with no unit is a decimal: 0.0055 is 55 bp.
+        quote_type: What a matrix or a cube holds: "normal_vol", "lognormal_vol" or "price". One in
+            basis points, up to 300, holds normal volatilities by default.
         **options: As for `read_curve`; and any of index, fixed_frequency, fixed_day_count,
             float_frequency and shift (a decimal), for the quotes that do not give their own.
 
@@ -121,6 +125,9 @@ def read_quotes(
     >>> list(read_quotes(matrix, quote_type="normal_vol", fixed_frequency="6M"))
     ['5Y x 5Y', '5Y x 10Y']
     """
+    if isinstance(table, xr.DataArray):
+        name = checks.choice("quote_type of the DataArray", quote_type or table.name, TYPES)
+        table = table.to_dataframe(name).dropna(subset=name).reset_index()
     defaults = {name: options.pop(name) for name in quotes.DEFAULTS if name in options}
     with _folder(options) as folder:
         read = quotes.read(folder, table, quote_type, defaults)

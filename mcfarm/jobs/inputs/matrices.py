@@ -1,4 +1,8 @@
-"""Settles what a matrix of swaption quotes holds, and which way round it lies."""
+"""Settles what a matrix of swaption quotes holds, and which way round it lies.
+
+Its columns are tenors or expiries. Or it is a cube, whose rows have both, with a column for each
+strike.
+"""
 
 import re
 from collections.abc import Mapping
@@ -24,28 +28,71 @@ _WORDS = {  # in a title. The first that is found counts.
 }
 _LARGEST_VOLATILITY = 300  # in basis points. A matrix with more may hold premiums.
 _SHORTEST_SWAP = 0.5
+_SIZE = r"(?P<sign>[-+\u2212\u2013])?\s*(?P<size>\d+(?:[.,]\d+)?)\s*(?P<unit>%|bps?)?"
+_STRIKE = re.compile(rf"(?P<atm>atmf?)?\s*(?:{_SIZE})?", re.I)
+_FEWEST_BASIS_POINTS = 10  # Offsets with no unit are basis points if one is at least this.
 
 
 def column_of(title: str) -> str | None:
-    """Name a matrix's corner, and its columns of periods such as 10Y, 6Mo or 10."""
+    """Name a matrix's corner, and its columns: periods such as 10Y, 6Mo or 10, or strikes."""
     for name, pattern in _AXES.items():
         if pattern.fullmatch(title):
             return name
     with suppress(InputError):
         if title[:1].isdigit():
             return conventions.period_name("", f"{title}Y" if title.isdigit() else title)
-    return None
+    return f"strike {title}" if title and _STRIKE.fullmatch(title) else None
+
+
+def strikes(table: Table) -> dict[str, dict[str, float]]:
+    """Return the strike or the offset of each of a cube's columns; none if it is not a cube."""
+    across, where = table.across, f"{table.name}, row {table.header_row}"
+    labels = [x for x in map(table.column, _AXES) if x]
+    if len(labels) < 2 and not any(x.name.startswith("strike ") for x in across):
+        return {}
+    found = {x.name: own for x in across if (own := _STRIKE.fullmatch(x.title.strip()))}
+    for column in (x for x in across if x.name not in found or not table.column("tenor")):
+        raise InputError(
+            f"{where}: The column {column.label} does not fit the others. A matrix has expiries "
+            "down and tenors across. A cube has the columns expiry and tenor, and then one for "
+            "each strike, such as -50bp, ATM and +50bp, or 2% and 3%."
+        )
+    sizes = {
+        name: float((x["size"] or "0").replace(",", ".")) * (1 if x["sign"] in (None, "+") else -1)
+        for name, x in found.items()
+    }
+    units = {(x["unit"] or "").lower()[:2] for x in found.values()} - {""}
+    marked = any(x["sign"] == "+" or (x["atm"] and x["size"]) for x in found.values())
+    signed = any(x["atm"] or x["sign"] for x in found.values())
+    if not units and signed and max(map(abs, sizes.values())) >= _FEWEST_BASIS_POINTS:
+        units = {"bp"}
+    # Strikes can be negative too, and a table of them may have a column at the money.
+    offsets = marked or (units == {"bp"} and signed)
+    centred = min(sizes.values()) == -max(sizes.values())
+    if any(sizes.values()) and (len(units) != 1 or (not offsets and (centred or "bp" in units))):
+        raise InputError(
+            f"{where}: Its columns could be strikes or offsets, in percent or in basis points. "
+            "Title offsets from the forward as -50bp, ATM and +50bp, and strikes as 2% and 3%. Or "
+            "give each quote a row, with its strike or offset in a column."
+        )
+    divisor = 1e4 if units == {"bp"} else 100
+    return {
+        name: {"offset" if offsets or x["atm"] else "strike": sizes[name] / divisor}
+        for name, x in found.items()
+    }
 
 
 def settle(table: Table, quote_type: str | None, parsers: Mapping[str, Parser]) -> tuple[str, str]:
     """Give the columns their parsers. Return what runs down the matrix, and its quote type."""
     corner, across = table.corner, table.across
     labels = [x for x in map(table.column, _AXES) if x]
-    if len(labels) > 1:
-        raise InputError(
-            f"{table.name}, row {table.header_row}: It has expiry and tenor, so {across[0].label} "
-            "cannot be a tenor. Give each quote a row, with its strike or offset in a column."
-        )
+    if cube := strikes(table):
+        if any(x.get("strike", 1.0) <= 0 for x in cube.values()):
+            table.warn(
+                f"row {table.header_row}: Its columns were read as strikes, though some are 0 or "
+                "less. If they are offsets from the forward, title those above it as in +1%."
+            )
+        labels = [x for x in labels if x.name == "tenor"]
     if not labels and (corner.untitled or corner.name in TYPES):
         quote_type = corner.name if corner.name in TYPES else quote_type
         corner.name = "tenor" if _axis_above(table, across[0]) == "expiry" else "expiry"
@@ -57,7 +104,7 @@ def settle(table: Table, quote_type: str | None, parsers: Mapping[str, Parser]) 
     quote_type = quote_type or _evident_type(table)
     for column in across:
         column.parser, column.quantity = parsers[quote_type], quote_type
-    if labels:
+    if labels and not cube:
         _doubt_short_tenors(table, labels[0])
     return labels[0].name if labels else "expiry", quote_type
 
@@ -81,7 +128,7 @@ def _doubt_short_tenors(table: Table, label: Column) -> None:
 
 
 def _too_short_for_a_swap(written: list[str]) -> list[str]:
-    periods = [x for x in map(column_of, written) if x and x not in _AXES]
+    periods = [x for x in map(column_of, written) if x and x[0].isdigit()]
     return [x for x in periods if conventions.nominal_years(x) < _SHORTEST_SWAP]
 
 

@@ -1,4 +1,4 @@
-"""Tables of swaption and cap quotes: one to a row, or a matrix of expiries and tenors."""
+"""Tables of swaption and cap quotes: one to a row, or a matrix, or a cube with strikes across."""
 
 import dataclasses
 import math
@@ -62,12 +62,13 @@ def read(
         quote_type = table.settings.quote_type
     if quote_type is not None:
         quote_type = conventions.spelled("quote_type", quote_type, TYPES)
-    down = None
+    down, strikes = None, {}
     if table.across:
         down, quote_type = matrices.settle(table, quote_type, _COLUMNS)
+        strikes = matrices.strikes(table)
     quotes: Quoted = {}
     for row in (row for row in table.rows([down] if down else ["tenor"]) if row.valid):
-        entries = list(_entries(row, down, quote_type))
+        entries = list(_entries(row, down, quote_type, strikes))
         if not entries:
             table.note_skipped(row.number, "no quote")
         for location, terms in entries:
@@ -87,14 +88,17 @@ def read(
 
 
 def _entries(
-    row: Row, down: str | None, quote_type: str | None
+    row: Row, down: str | None, quote_type: str | None, strikes: Mapping[str, Mapping[str, float]]
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the location and the terms of each quote in a row."""
     terms = {name: x for name, x in row.cells.items() if name in _COLUMNS}
     other = "expiry" if down == "tenor" else "tenor"
-    for period in (name for name in row.cells if name not in _COLUMNS):
-        quoted = {other: period, str(quote_type): row.cells[period]}
-        yield f"{row.location}, column {period}", terms | quoted
+    for column in (name for name in row.cells if name not in _COLUMNS):
+        location = f"{row.location}, column {column.removeprefix('strike ')}"
+        quoted = {**strikes.get(column, {other: column}), str(quote_type): row.cells[column]}
+        if strikes and terms.keys() & {"strike", "offset"}:
+            raise InputError(f"{location}: Its row has a strike or an offset too. Keep one.")
+        yield location, terms | quoted
     if down is None or (len(terms) == len(row.cells) and terms.keys() & set(TYPES)):
         yield row.location, terms
 
