@@ -9,6 +9,7 @@ import farm
 import fits
 import harness
 import paths
+import smiles
 import tables
 
 PARTS = {
@@ -21,6 +22,7 @@ PARTS = {
         *(books.lmm_deltas, books.overnight, books.growth, books.large),
         *(currencies.ore_currencies, currencies.currencies),
         *(fits.calibration, farm.scaling, farm.graph, farm.store, farm.memory),
+        *(smiles.smile, smiles.smile_fit, smiles.custom),
         *(tables.reading, tables.refusals),
     )
 }

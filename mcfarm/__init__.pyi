@@ -1,4 +1,4 @@
-from . import plot, trades
+from . import custom, plot, trades
 from .analytics.calibration.fit import calibrate
 from .analytics.calibration.fx_volatility import FxOptionQuote
 from .analytics.calibration.objective import residuals
@@ -14,6 +14,7 @@ from .analytics.xva.adjustments import xva
 from .analytics.xva.allocation import allocate_cva
 from .analytics.xva.exposure import exposure
 from .analytics.xva.incremental import incremental_xva
+from .analytics.xva.regression_report import regression_report
 from .analytics.xva.value_cube import value_cube
 from .errors import InputError, SimulationError
 from .farm.clusters.launch import cluster
@@ -32,6 +33,7 @@ from .models.correlation import ExponentialCorrelation, ThreeParameterCorrelatio
 from .models.cross_currency.model import CrossCurrencyModel, ForeignCurrency
 from .models.hull_white.model import HullWhite
 from .models.lmm.model import LiborMarketModel
+from .models.lmm.stochastic_volatility import StochasticVolatility
 from .models.volatility import Abcd, PiecewiseVolatility, VolatilityMatrix
 from .products.plain import (
     FRA,
@@ -79,6 +81,7 @@ __all__ = [
     "ProductQuote",
     "Simulation",
     "SimulationError",
+    "StochasticVolatility",
     "Stress",
     "Swap",
     "Swaption",
@@ -94,6 +97,7 @@ __all__ = [
     "cash_flows",
     "closed_form",
     "cluster",
+    "custom",
     "exposure",
     "incremental_xva",
     "load_model",
@@ -107,6 +111,7 @@ __all__ = [
     "read_fixings",
     "read_job",
     "read_quotes",
+    "regression_report",
     "residuals",
     "save_model",
     "sensitivities",

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from mcfarm.analytics.calibration import smiles
 from mcfarm.analytics.calibration.result import Calibration
 from mcfarm.analytics.pricing.monte_carlo import price
 from mcfarm.core import checks
@@ -22,7 +23,7 @@ from mcfarm.valuation.user_payoff import Priceable
 if TYPE_CHECKING:  # matplotlib is slow to import, so it loads only when something is drawn.
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "curves", "exposure", "fan", "ladder", "residuals"]
+__all__ = ["convergence", "curves", "exposure", "fan", "ladder", "residuals", "smile"]
 
 SIZE = (7.0, 4.0)
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d1620b", "#5b6670"
@@ -239,6 +240,45 @@ def residuals(fit: Calibration | xr.Dataset, *, ax: Axes | None = None) -> Axes:
             ax.text(column, row, f"{x:z.1f}", ha="center", va="center", fontsize=7, color=ink)
     ax.figure.colorbar(image, ax=ax)
     return ax
+
+
+def smile(
+    fit: Calibration,
+    expiry: str | float | None = None,
+    tenor: str | float | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the fitted and the quoted volatilities of one expiry and tenor, against the strike.
+
+    All are shown as normal volatilities, however they were quoted. If the fit was checked, the
+    model's are those on the fresh paths, with bars of two standard errors.
+
+    Args:
+        fit: A calibration, in one currency.
+        expiry: A period such as "5Y", or years. By default, that of the smile with most strikes.
+        tenor: The swap's or the cap's length, likewise.
+        ax: The Axes to draw on. By default, those of a new pyplot figure.
+
+    Returns:
+        The Axes.
+
+    >>> import mcfarm as mc
+    >>> from matplotlib.figure import Figure
+    >>> model = mc.HullWhite(mc.Curve.flat(0.03), mean_reversion=0.05, volatility=0.01)
+    >>> quotes = [mc.SwaptionQuote("5Y", "10Y", offset=x, normal_vol=0.008) for x in (-0.01, 0.01)]
+    >>> fit = mc.calibrate(model, quotes, free=["volatility"], check_paths=0)
+    >>> mc.plot.smile(fit, ax=Figure().subplots()).get_title("left")
+    'The smile of 5Y x 10Y'
+    """
+    table = smiles.table(checks.instance("fit", fit, Calibration, "what mcfarm.calibrate returns"))
+    table = smiles.chosen(table, expiry, tenor)
+    name = " x ".join(_period(x) for x in table[["expiry", "tenor"]].iloc[0] if x)
+    ax = _axes(ax, f"The smile of {name}", "strike less forward, bp", "normal volatility, bp")
+    label = "model" if fit.check is None else "model, on fresh paths"
+    ax.errorbar(table.offset, table.model, 2 * table.stderr, color=_BLUE, label=label)
+    ax.plot(table.offset, table.market, "o", color=_ORANGE, label="market")
+    return _legend(ax)
 
 
 def ladder(

@@ -66,3 +66,8 @@ def years(date):
 def one_set(contents, **options):
     credit = mc.Credit(hazard_rate=0.02, recovery=0.4)
     return {"CPTY": mc.NettingSet(contents, **{"credit": credit} | options)}
+
+
+def apart(contents):
+    """Return a book with a netting set for each trade."""
+    return {name: mc.NettingSet({name: trade}) for name, trade in contents.items()}

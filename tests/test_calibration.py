@@ -328,7 +328,7 @@ def test_a_model_of_format_1_loads_and_other_files_are_safe(tmp_path):
     (tmp_path / "notes.toml").write_text("mine = 1")
     with pytest.raises(mc.InputError, match="not a saved model"):
         mc.save_model(FLAT, tmp_path / "notes.toml")
-    (tmp_path / "new.toml").write_text("mcfarm_model_format = 3")
+    (tmp_path / "new.toml").write_text("mcfarm_model_format = 4")
     with pytest.raises(mc.InputError, match="Upgrade"):
         mc.load_model(tmp_path / "new.toml")
 

@@ -12,7 +12,7 @@ from mcfarm.jobs.results.results import Results
 
 EXPORTED = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (mc, mc.trades, mc.plot)
+    for module in (mc, mc.trades, mc.custom, mc.plot)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }

@@ -46,7 +46,7 @@ from mcfarm.valuation.resolved_trades import Resolved
 
 Folder = str | os.PathLike[str]
 
-_CALIBRATION_PATHS = 4096
+_CALIBRATION_PATHS, _SMILE_PATHS = 4096, 32_768  # a smile's wings are sampled thinly
 _FIT_OPTIONS = (
     *("method", "free", "fixed", "bounds", "smoothing"),
     *("tolerance_bp", "max_iterations", "check_paths"),
@@ -127,7 +127,8 @@ class Job:
             times = pricers.needed_times(Basket.of(start, self.quotes, self.market), start)
             if self._grid is not None:
                 times = timeline.merged(np.append(0.0, times), self._grid)
-            paths: dict[str, Any] = {"paths": _CALIBRATION_PATHS, "sampler": "sobol"} | self._paths
+            count = _SMILE_PATHS if start.stochastic_volatility else _CALIBRATION_PATHS
+            paths: dict[str, Any] = {"paths": count, "sampler": "sobol"} | self._paths
             simulation = Simulation(start, times, **paths)
             return fit.calibrate(simulation, self.quotes, market=self.market, **options)
 

@@ -18,6 +18,7 @@ from mcfarm.jobs.inputs import (
     calibration_quotes,
     currency_marks,
     curve_tables,
+    custom_products,
     netting_sets,
     portfolio,
 )
@@ -263,9 +264,12 @@ class _Reader:
         )
         known = self.curves.curves().currencies or list(filter(None, [market.currency]))
         options = market, given.skip_unsupported, known
-        held: dict[str, Booked] = attempt(
-            lambda: portfolio.read_trades(folder, given.trades, sets, {}, *options), {}
-        )
+        held: dict[str, Booked] = {}
+        if table := given.trades:
+            held = attempt(lambda: portfolio.read_trades(folder, table, sets, {}, *options), {})
+        elif not given.custom:
+            self.problems.append(f"{self.file}: portfolio.trades is missing. Add it.")
+        held |= custom_products.read(folder, self.file, given.custom, sets, held)
         if not given.new_trades:
             return sets, held, {}
         return (

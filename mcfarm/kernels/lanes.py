@@ -145,6 +145,13 @@ def fma(_: object, a: Type, b: Type, c: Type) -> Intrinsic:
 
 
 @intrinsic
+def sqrt(_: object, x: Type) -> Intrinsic:
+    """Return the square root, correctly rounded."""
+    name = f"llvm.sqrt.v{LANES}f64"
+    return _REALS(_REALS), _lowering(_REALS, lambda builder, lanes: _call(builder, name, lanes))
+
+
+@intrinsic
 def polynomial(_: object, x: Type, coefficients: Type) -> Intrinsic:
     """Evaluate a tuple of coefficients, the constant first, by Horner's rule."""
 

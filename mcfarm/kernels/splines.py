@@ -100,7 +100,7 @@ def _penalty(splines: int) -> Matrix:
 
 
 @inline
-def _basis(position: float, intervals: int) -> tuple[int, Basis]:
+def basis_at(position: float, intervals: int) -> tuple[int, Basis]:
     """Return the first of the four B-splines that are not zero there, and their values."""
     if not position > 0:
         return 0, (1 / 6 - position / 2, 2 / 3, 1 / 6 + position / 2, 0.0)
@@ -146,7 +146,7 @@ def _evaluate(
     for row in range(len(lows)):
         own, low, scale = coefficients[row], lows[row], 1 / steps[row]
         for path in range(u.shape[1]):
-            first, basis = _basis((u[row, path] - low) * scale, intervals)
+            first, basis = basis_at((u[row, path] - low) * scale, intervals)
             value = _weighed(own, first, 0, basis)
             if sloped:
                 value += _weighed(own, first, 1, basis) * w[row, path]
@@ -172,7 +172,7 @@ def _add_products(
     """Add up each interval's part of the Gram matrix, with the right-hand side beside it."""
     last, count = len(products) - 1, len(terms) + 1
     for path in range(len(u)):
-        interval, basis = _basis((u[path] - low) / step, last // _COLUMNS)
+        interval, basis = basis_at((u[path] - low) / step, last // _COLUMNS)
         for k in range(4):
             products[last, count * k] = basis[k]
             for term in range(1, count):

@@ -26,6 +26,7 @@ class Model(Value, ABC):
     curves: Curves
     volatility: Any  # the parameters that a stress's volatility_scale multiplies
     tenor: Any = None  # the periods on which the model itself is built, if any
+    stochastic_volatility: Value | None = None  # with one, `states` has a "volatility_scale"
 
     # Whether a path's state, and so each deflated bond over its value today, ignores the curves.
     STATE_IGNORES_CURVES: ClassVar[bool] = False
@@ -97,6 +98,18 @@ class Model(Value, ABC):
         """
         return None
 
+    def tail_warning(self, time: float, sampled: float) -> str:
+        """Return a warning if moments explode by a time. Paths can sample that log-variance."""
+        return ""
+
+    def times_volatility_scale(self, rows: Observables) -> Observables:
+        """Return portfolios that are multiplied by the path's stochastic volatility, if any."""
+        return rows
+
+    def volatility_forecast(self, times: Vector, later: Vector) -> tuple[Vector, Vector] | None:
+        """Return (a, b) if a stochastic volatility's mean at the later times is a x scale^b."""
+        return None
+
     def step_error(self, grid: Vector) -> float:
         """Return a generous guess at the share of an option's price by which the steps bias it."""
         return 0.0
@@ -152,12 +165,13 @@ class Model(Value, ABC):
             times: Increasing years from 0, or dates from today. A LIBOR market model needs
                 the tenor's dates among them, and those of any given loadings, up to their end.
             increments: dW[step, factor, path], each with its step's length in years as variance.
-                Hull-White has two factors: see its `step_coefficients`.
+                Hull-White has two factors: see its `step_coefficients`. A stochastic volatility
+                adds one, last.
 
         Returns:
             A Dataset of numeraire(time, path). Hull-White adds short_rate(time, path), and a LIBOR
             market model adds forward(time, libor_period, path) and bond(time, maturity, path).
-            Rates are decimals a year.
+            A stochastic volatility adds volatility_scale(time, path). Rates are decimals a year.
         """
         times = timeline.periods("times", times, self.curves.as_of)
         for missing in np.setdiff1d(self.grid(times), times)[:1]:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,8 +34,10 @@ class PathPlan(ABC):
     work: int = 1000  # a path's cost, in evaluations of exp or the like
     log_variance: float = 0.0  # the largest of any lognormal quantity that a price would average
 
-    # Why a path may fail to be finite, and the mend.
-    EXPLOSION: ClassVar[str] = "a value overflowed. Lower the volatility."
+    @property
+    def explosion(self) -> str:
+        """Why a path may fail to be finite, and the mend."""
+        return "a value overflowed. Lower the volatility."
 
     @abstractmethod
     def observe(
@@ -116,7 +118,7 @@ class PathGenerator:
         for column in np.flatnonzero(health[0, wanted])[:1]:
             time = self.plan.times[~np.isfinite(out[:rows, wanted][:, column])].min()
             raise SimulationError(
-                f"Path {paths[column]:,} has exploded by time {time:g}: {self.plan.EXPLOSION}"
+                f"Path {paths[column]:,} has exploded by time {time:g}: {self.plan.explosion}"
             )
         return out[self.hidden :, wanted]
 

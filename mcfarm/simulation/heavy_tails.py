@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from mcfarm.core import notices
+from mcfarm.sampling.draws import Sampler
 from mcfarm.simulation.planner import MEASURES, PathPlanner
 
 _ALWAYS_SAMPLED = 2.0  # a smaller log-variance is no cause for a warning, however few the paths
@@ -26,8 +27,10 @@ def warn(planner: PathPlanner, paths: int, time: float, maturity: float) -> None
     if terminal:  # its tails are heavier than lognormal ones, and no fixed drift reaches them
         planner = replace(planner, importance_sampling=0.0)
     variance = log_variance(planner, time, maturity)
-    limit = math.log(paths) / 3 if planner.sampler == "sobol" else math.log(paths) / 2 - 0.5
-    if variance <= max(limit, _ALWAYS_SAMPLED):
+    limit = sampled_variance(paths, planner.sampler)
+    if exploding := planner.model.tail_warning(time, limit):
+        notices.warn(exploding)
+    if variance <= limit:
         return
     if terminal:
         mend = 'Use measure="spot".'
@@ -41,6 +44,12 @@ def warn(planner: PathPlanner, paths: int, time: float, maturity: float) -> None
         f"{variance:.3g}, which {paths:,} paths sample too thinly. Means can be far off, with "
         f"standard errors that are too small. {mend}"
     )
+
+
+def sampled_variance(paths: int, sampler: Sampler) -> float:
+    """Return the largest v whose mean so many paths can estimate."""
+    limit = math.log(paths) / 3 if sampler == "sobol" else math.log(paths) / 2 - 0.5
+    return max(limit, _ALWAYS_SAMPLED)
 
 
 def log_variance(planner: PathPlanner, time: float, maturity: float) -> float:

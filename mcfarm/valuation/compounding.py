@@ -39,7 +39,8 @@ class Compounding:
         bonds = np.maximum(options.maturities[numbers], times[:, None])
         units = NUMERAIRE if deflated else times
         annuities = Observables.portfolios(times, bonds, options.annuities[numbers], units=units)
-        return cls(annuities.without_zeros(), deviations, shifts)
+        # Scaling A is scaling the deviation of X, exactly so if X is normal.
+        return cls(model.times_volatility_scale(annuities.without_zeros()), deviations, shifts)
 
     @classmethod
     def at_starts(cls, model: Model, options: Europeans, deflated: bool) -> Self:

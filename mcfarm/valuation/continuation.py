@@ -2,6 +2,7 @@
 
 | model | option | method |
 |---|---|---|
+| Any | A custom product | The regression of `scripted` |
 | With FX rates | An FX option | Black's formula |
 | With one state variable | Any | Its own backward induction |
 | With formulas on its paths | Caplets and Europeans | Those formulas |
@@ -17,15 +18,17 @@ import numpy as np
 
 from mcfarm.core import timeline
 from mcfarm.kernels.jit import Matrix, Vector
-from mcfarm.kernels.splines import Splines
 from mcfarm.market.observables import OptionSchedule
 from mcfarm.models.base import Model
 from mcfarm.models.hull_white.induction import Rollback
 from mcfarm.products import cash_flows
 from mcfarm.products.contract import Option
+from mcfarm.products.custom.scripted import Scripted
 from mcfarm.simulation.planner import PathPlanner
 from mcfarm.valuation import compounding, regression, underlyings
 from mcfarm.valuation.batch import Batch, OnPaths
+from mcfarm.valuation.scripted import training
+from mcfarm.valuation.scripted.values import ScriptedValue
 from mcfarm.valuation.table import Table
 from mcfarm.valuation.time_values import option_values
 
@@ -122,18 +125,38 @@ def exchange_deviations(model: Model, option: Option, times: Vector) -> Vector:
 class ByRegression(Continuation):
     """Splines in the values of the option's underlyings."""
 
+    model: Model
     fits: regression.Fits
     exercise_rule: regression.Fits
 
     def at(self, table: Table, option: Option, times: Vector) -> OnPaths:
         """Observe the regressors."""
-        splines = Splines.joined(regression.chosen(self.fits, times))
-        (u, w), lowest = regression.regressors(table, option, times), option.LOWEST_VALUE
-        return lambda batch: splines(batch[u], batch[w], lowest)
+        fit, lowest = regression.chosen(self.fits, times), option.LOWEST_VALUE
+        rows = regression.regressors(table, self.model, option, times)
+        return lambda batch: regression.evaluated(fit, [batch[x] for x in rows], lowest)
 
     def for_exercise(self) -> "ByRegression":
         """Return the fits of Longstaff and Schwartz."""
-        return ByRegression(self.exercise_rule, {})
+        return ByRegression(self.model, self.exercise_rule, {})
+
+
+@dataclass(frozen=True, eq=False)
+class ByScript(Continuation):
+    """A custom product's fits, which also read the state that its script has on each path."""
+
+    model: Model
+    regimes: list[training.Regime]
+
+    def at(self, table: Table, option: Option, times: Vector) -> OnPaths:
+        """Observe its dates so far, and its regressors."""
+        assert isinstance(option, Scripted)
+        when = times, times, np.zeros(0, np.int64)
+        return ScriptedValue(table, self.model, option, self.regimes, *when).unfixed
+
+
+def regimes_of(continuation: Continuation | None) -> list[training.Regime]:
+    """Return a custom product's fits. One that needs none has not been trained."""
+    return continuation.regimes if isinstance(continuation, ByScript) else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +222,8 @@ def needed_times(option: Option, times: Vector) -> Vector:
 
 def train(planner: PathPlanner, option: Option, times: Vector) -> Continuation:
     """Value an option at some `needed_times`, and decide when a Bermudan is exercised."""
+    if isinstance(option, Scripted):
+        return ByScript(planner.model, training.train(planner, option, times))
     if option.exchanges_currencies:
         return ByExchange(planner.model)
     planner = replace(planner, model=planner.model.of_currency(option.currency))
@@ -220,4 +245,5 @@ def _trained(
     if model.VALUES_EUROPEANS and option.european:
         return ByFormula()
     embedded = partial(embedded_values, inner, option=option, count=len(option.times))
-    return ByRegression(*regression.regress(planner, option, times, embedded if inner else None))
+    fits = regression.regress(planner, option, times, embedded if inner else None)
+    return ByRegression(model, *fits)

@@ -14,10 +14,12 @@ from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model
 from mcfarm.products import cash_flows
 from mcfarm.products.contract import CompoundedOptionlets, ConvertedFlows, Option, SimulatedFlows
+from mcfarm.products.custom.scripted import Scripted
 from mcfarm.valuation import exercise
 from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.compounding import Compounding
-from mcfarm.valuation.continuation import ByInduction, Continuation, WithEmbedded
+from mcfarm.valuation.continuation import ByInduction, Continuation, WithEmbedded, regimes_of
+from mcfarm.valuation.scripted.values import deflated_amounts
 from mcfarm.valuation.table import EVER, Table
 from mcfarm.valuation.underlyings import europeans
 
@@ -45,6 +47,9 @@ def of_option(
     table: Table, model: Model, option: Option, continuation: Continuation | None
 ) -> DeflatedPayoff:
     """Value each date's payoff on that date. A Bermudan needs its continuation value."""
+    if isinstance(option, Scripted):
+        amounts = deflated_amounts(table, model, option, regimes_of(continuation))
+        return lambda batch: amounts(batch).sum(axis=0)
     times, quantity = option.times, option.quantity
     table, model = table.in_currency(option.currency), model.of_currency(option.currency)
     holding = continuation.own if isinstance(continuation, WithEmbedded) else continuation

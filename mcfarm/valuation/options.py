@@ -6,35 +6,46 @@ It is what the dates so far have delivered, plus the continuation value of those
            + (1 if it is still alive, else 0) x C(t)
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from mcfarm.core import timeline
-from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import IntVector, Vector
 from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model
 from mcfarm.products import cash_flows
 from mcfarm.products.contract import CashSettledRight, CompoundedOptionlets, Option, PaysCash
+from mcfarm.products.custom.scripted import Scripted
 from mcfarm.valuation import exercise
 from mcfarm.valuation.batch import Batch
 from mcfarm.valuation.compounding import Compounding
-from mcfarm.valuation.continuation import Continuation, WithEmbedded
+from mcfarm.valuation.continuation import Continuation, WithEmbedded, regimes_of
+from mcfarm.valuation.holdings import Holdings, add_holdings
+from mcfarm.valuation.scripted.values import ScriptedValue
 from mcfarm.valuation.table import Table
 from mcfarm.valuation.underlyings import europeans
 
 
-class Holdings(NamedTuple):
-    """At times[n], a path holds quantity x units[unit_rows[n], path] of values[n, path].
-
-    `add_holdings(out, *holdings)` adds their value to out[time, path].
-    """
-
-    times: IntVector
-    units: Matrix
-    unit_rows: IntVector
-    values: Matrix
-    quantity: float
+def holdings_of(
+    table: Table,
+    model: Model,
+    option: Option,
+    continuation: Continuation | None,
+    times: Vector,
+    paid_after: Vector,
+    paydays: IntVector,
+) -> Callable[[Batch], list[Holdings]]:
+    """Return an `OptionValue`, or the same function for a custom product."""
+    if not isinstance(option, Scripted):
+        return OptionValue(table, model, option, continuation, times, paid_after, paydays)
+    values = ScriptedValue(
+        table, model, option, regimes_of(continuation), times, paid_after, paydays
+    )
+    rows = np.arange(len(times) + len(paydays))
+    return lambda batch: [
+        Holdings(rows, np.ones((1, len(batch.paths))), 0 * rows, values(batch), option.quantity)
+    ]
 
 
 class OptionValue:
@@ -140,27 +151,3 @@ class OptionValue:
             paid = np.maximum(batch[rows], 0.0) if self._compounding else batch[rows]
             holdings.append(Holdings(days, held, dates, paid, self._quantity))
         return [*holdings, Holdings(self._time, held, self._date, values, self._quantity)]
-
-
-@kernel
-def add_holdings(
-    out: OutMatrix,
-    times: IntVector,
-    units: Matrix,
-    unit_rows: IntVector,
-    values: Matrix,
-    size: float,
-) -> None:
-    """Add the value of some `Holdings` to out[time, path]."""
-    for row in range(len(times)):
-        time, held = times[row], unit_rows[row]
-        for path in range(values.shape[1]):
-            out[time, path] += size * units[held, path] * values[row, path]
-
-
-@kernel
-def add_rows(out: OutMatrix, times: IntVector, values: Matrix) -> None:
-    """Add values[n, path] to out[times[n], path]."""
-    for row, time in enumerate(times):
-        for path in range(values.shape[1]):
-            out[time, path] += values[row, path]

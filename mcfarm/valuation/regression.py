@@ -2,7 +2,8 @@
 
 Each fit C(t) is the weighted least-squares fit of Y N(t) by f(u) + g(u) w, with weights 1 / N(t).
 Here Y is a deflated value, f and g are splines, u is the value of all the underlyings still on
-offer, and w that of the next one. The paths are ones that nothing is priced on.
+offer, and w that of the next one. The paths are ones that nothing is priced on. Under
+stochastic volatility, a fit is one of `mcfarm.kernels.surfaces` in u, w and the path's volatility.
 
 A Bermudan's exercise rule is that of Longstaff and Schwartz 2001, Valuing American options by
 simulation: Y is what a path goes on to receive. So a price is biased low.
@@ -14,16 +15,18 @@ The change in the deflated u until then is a control variate: it leaves only wha
 stops depend on the option alone, so asking for one time changes no other's fit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcfarm.core import timeline
-from mcfarm.kernels.jit import Matrix, Vector
+from mcfarm.kernels.jit import Cube, Matrix, Vector
 from mcfarm.kernels.splines import Splines
+from mcfarm.kernels.surfaces import Surfaces
 from mcfarm.market.observables import Observables
+from mcfarm.models.base import Model
 from mcfarm.products import cash_flows
 from mcfarm.products.cash_flows import CashFlows
 from mcfarm.products.contract import Option
@@ -34,27 +37,44 @@ from mcfarm.valuation.underlyings import schedule
 
 TRAINING_PATHS = 2**15
 _FEWER_PATHS = 2**12  # for a fit that no other builds on
-_OTHER_SEED = 0x7472_6169_6E69_6E67  # flips the seed's bits, so that no run prices on these paths
+OTHER_SEED = 0x7472_6169_6E69_6E67  # flips the seed's bits, so that no run prices on these paths
 # The chain stops at these times and then each year, as well as on the option's dates. Its steps are
 # shortest early on, where two weeks are much of the time that has passed.
 _EARLY_STOPS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 3 / 2])
 
-Fits = dict[float, Splines]  # by time
+Fit = Splines | Surfaces
+Fits = dict[float, Fit]  # by time
 
 
-def chosen(fits: Fits, times: Vector) -> list[Splines]:
-    """Return the fit at each of some times."""
+def chosen(fits: Fits, times: Vector) -> Fit:
+    """Return one row for the fit at each of some times."""
     known = np.sort(list(fits))
-    return [fits[time] for time in known[timeline.interval_of(known, times)]]
+    rows: list[Any] = [fits[time] for time in known[timeline.interval_of(known, times)]]
+    return type(rows[0]).joined(rows)
 
 
-def regressors(table: Table, option: Option, times: Vector) -> list[slice]:
-    """Observe u and w."""
+def regressors(table: Table, model: Model, option: Option, times: Vector) -> list[slice]:
+    """Observe u and w, and then any stochastic volatility."""
     first = timeline.interval_of(option.times, times) + 1
-    return [
+    rows = [
         table.values(_telling(option), times, underlyings=(first, end), projected=True)
         for end in (len(option.times), first + 1)
     ]
+    if model.stochastic_volatility:
+        rows.append(table.add(model.states(times)["volatility_scale"]))
+    return rows
+
+
+def evaluated(fit: Fit, observed: Sequence[Matrix], lowest: float) -> Matrix:
+    """Return [row, path], never below `lowest`, given each of the `regressors` as [row, path]."""
+    if isinstance(fit, Splines):
+        return fit(observed[0], observed[1], lowest)
+    return np.maximum(fit(_with_logarithm(observed)), lowest)
+
+
+def _with_logarithm(observed: Sequence[Matrix]) -> Cube:
+    """A time value is nearly in proportion to the volatility, whose logarithm spreads evenly."""
+    return np.stack([*observed, np.log(observed[-1])], axis=1)
 
 
 def _telling(option: Option) -> CashFlows:
@@ -74,18 +94,23 @@ def _telling(option: Option) -> CashFlows:
 class _States(NamedTuple):
     """What a fit is made on. Each is [time, path]."""
 
-    u: Matrix
-    w: Matrix
+    regressors: list[Matrix]
     deflators: Matrix
 
-    def fit(self, row: int, deflated: Vector, later_u: Vector | None = None) -> Splines:
+    def fit(self, row: int, deflated: Vector, later_u: Vector | None = None) -> Fit:
         """With the deflator as weight, the fit keeps the mean of the deflated value."""
-        u, w, deflators = (x[row, : len(deflated)] for x in self)
-        control = None if later_u is None else later_u / deflators - u
-        return Splines.fitted(u, w, deflated / deflators, deflators, control)
+        deflators, u, w, *scale = (
+            x[row, : len(deflated)] for x in (self.deflators, *self.regressors)
+        )
+        target, control = deflated / deflators, None if later_u is None else later_u / deflators - u
+        if not scale:
+            return Splines.fitted(u, w, target, deflators, control)
+        (x,) = _with_logarithm([each[None] for each in (u, w, *scale)])
+        controls = [] if control is None else [control[None]]
+        return Surfaces.fitted(x, (0, 1, 3), (2,), 0, target, deflators, controls)
 
-    def value(self, row: int, fit: Splines, lowest: float = -np.inf) -> Vector:
-        return fit(self.u[row : row + 1], self.w[row : row + 1], lowest)[0]
+    def value(self, row: int, fit: Fit, lowest: float = -np.inf) -> Vector:
+        return evaluated(fit, [x[row : row + 1] for x in self.regressors], lowest)[0]
 
 
 def regress(
@@ -99,7 +124,7 @@ def regress(
     `embedded` observes [date, path]: the options that exercising would bring.
     """
     grid = timeline.merged(timeline.extended(planner.grid, option.times[-1]), option.times)
-    seed, dates = planner.seed ^ _OTHER_SEED, len(option.times)
+    seed, dates = planner.seed ^ OTHER_SEED, len(option.times)
     trainer = replace(planner, grid=planner.model.grid(grid), sampler="sobol", seed=seed)
     stops = np.append(_EARLY_STOPS, np.arange(1, option.times[-1])) if len(times) else times
     stops = timeline.merged(np.union1d(0.0, option.times), stops)
@@ -157,8 +182,8 @@ def _observe(
     trainer: PathPlanner, option: Option, times: Vector, paths: int, *extra: Observables
 ) -> tuple[_States, list[Matrix]]:
     table = Table()
-    rows = regressors(table, option, times)
-    rows += map(table.add, (Observables.deflators(times), *extra))
+    own = regressors(table, trainer.model, option, times)
+    rows = list(map(table.add, (Observables.deflators(times), *extra)))
     values = table.generator(trainer, paths, True).observe(range(paths))
-    u, w, deflators, *others = (values[each] for each in rows)
-    return _States(u, w, deflators), others
+    deflators, *others = (values[each] for each in rows)
+    return _States([values[each] for each in own], deflators), others

@@ -14,6 +14,7 @@ from mcfarm.models.base import Model
 from mcfarm.products.base import Product
 from mcfarm.products.binding import CurveSet
 from mcfarm.products.contract import BoundContract, Contract
+from mcfarm.products.custom import scripted
 from mcfarm.products.reference_data import Missing, MissingFixingsError
 from mcfarm.products.trades.base import Trade
 from mcfarm.valuation import extrapolation
@@ -75,7 +76,7 @@ def contracts(
             if own and not currency:
                 currency = own[0], repr(name)
             _check_currencies(own, currency, curves)
-            resolved[name] = contract
+            resolved[name] = scripted.named(contract, name)
     if missing:
         raise MissingFixingsError(missing)
     return resolved

@@ -26,8 +26,9 @@ from mcfarm.valuation.continuation import ByInduction, Continuation, train
 from mcfarm.valuation.daily.margining import DailyMargining, MarginCalls
 from mcfarm.valuation.gaussian.portfolio import Portfolio, is_plain
 from mcfarm.valuation.gaussian.values import PortfolioValues
+from mcfarm.valuation.holdings import Holdings, add_holdings, add_rows
 from mcfarm.valuation.margining import GridMargining, as_daily, margining, weighted
-from mcfarm.valuation.options import Holdings, OptionValue, add_holdings, add_rows
+from mcfarm.valuation.options import holdings_of
 from mcfarm.valuation.resolved_book import DailySet, OptionId, ResolvedSet
 from mcfarm.valuation.table import Table
 
@@ -181,7 +182,7 @@ class Valuation:
         if len(paydays) and len(flows):
             live = np.append(live, len(times) + table.payments(flows, paydays)[1])
         linear, when = slice(first, len(self.table)), (times, paid_after, paydays)
-        value = partial(OptionValue, self.table, self.planner.model)
+        value = partial(holdings_of, self.table, self.planner.model)
         options: list[Callable[[Batch], list[Holdings]]] = []
         for name, option in others.items():
             key = name, *(x.tobytes() for x in when)

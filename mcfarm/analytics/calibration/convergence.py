@@ -1,11 +1,32 @@
 """Whether a search that has ended gave a model that can be used."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 
 from mcfarm.analytics.calibration.search import Solution
+from mcfarm.core.values import belongs
 
 _ERRORS = 3  # An RMS within this many standard errors may be sampling noise.
+_SKEW = "The quotes {} with the strike more than it can follow. Use a {} displacement, or free it."
+_CAUSES = {
+    (
+        "vol_of_vol",
+        "lower",
+    ): "The quotes curve no more than that allows. A smile needs several strikes.",
+    (
+        "vol_of_vol",
+        "upper",
+    ): "The quotes curve more than that allows. Check those far from the money.",
+    ("correlation", "lower"): _SKEW.format("fall", "larger"),
+    ("correlation", "upper"): _SKEW.format("rise", "smaller"),
+    (
+        "mean_reversion",
+        "lower",
+    ): "The quotes' smiles flatten no faster with their expiry than that.",
+    ("mean_reversion", "upper"): "The quotes' smiles flatten faster with their expiry than that.",
+}
 
 
 def failure(found: Solution, table: xr.Dataset, tolerance_bp: float | None) -> str:
@@ -32,6 +53,15 @@ def check_warning(check: xr.Dataset | None, tolerance_bp: float | None) -> str:
     return (
         f"On fresh paths the fit's RMS is {check.rms_bp.item():.3g} bp, above tolerance_bp. Fit "
         "it on a Simulation, or on more paths."
+    )
+
+
+def smile_warning(bounds_hit: Mapping[str, str]) -> str:
+    """Say which of a stochastic volatility's parameters ended at a bound, and what causes that."""
+    return " ".join(
+        f"{name} ended at its {side} bound. {_CAUSES[name.partition('.')[2], side]}"
+        for name, side in bounds_hit.items()
+        if belongs(name, "stochastic_volatility")
     )
 
 

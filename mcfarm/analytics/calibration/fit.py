@@ -24,6 +24,7 @@ from mcfarm.farm.progress import Bar, bar
 from mcfarm.market.market import Market
 from mcfarm.models.base import Model
 from mcfarm.sampling.draws import MOST_PATHS
+from mcfarm.simulation import heavy_tails
 from mcfarm.simulation.simulation import Simulation
 
 METHODS = ("analytic", "bootstrap", "monte-carlo")
@@ -140,6 +141,12 @@ def calibrate(
     message = f"The fit failed. {failure}" if failure else f"Converged at step {found.iterations}."
     if warning := message if failure else convergence.check_warning(check, tolerance_bp):
         notices.warn(warning)
+    sampled = heavy_tails.sampled_variance(check_paths or 1, "sobol")
+    if exploding := fitted.tail_warning(basket.europeans.times.max(initial=0.0), sampled):
+        notices.warn(f"The fitted model is doubtful. {exploding}")
+    bounds_hit = {k: str(x) for k, x in zip(moved.names, found.bounds_hit, strict=True) if x}
+    if at_bound := convergence.smile_warning(bounds_hit):
+        notices.warn(at_bound)
     values = fitted.parameters
     return Calibration(
         model=fitted,
@@ -150,7 +157,7 @@ def calibrate(
         quotes=table,
         check=check,
         parameters={name: values[name] for name in chosen.moved},
-        bounds_hit={k: str(x) for k, x in zip(moved.names, found.bounds_hit, strict=True) if x},
+        bounds_hit=bounds_hit,
         undetermined=tuple(name for name in chosen.moved if name not in moved.moved),
         products=basket.products,
         _solution=found,

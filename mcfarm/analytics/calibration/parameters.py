@@ -22,7 +22,8 @@ Smoothing = float | Mapping[str, float]
 
 _MOST = 2000
 _PLUS = " + "
-_SMALLEST_SCALE = 1e-3
+_SMALLEST_SCALE, _SMALLEST_SMILE_SCALE = 1e-3, 0.2
+_ONLY_BY_NAME = {"stochastic_volatility.mean_reversion"}  # no group's name frees it
 
 
 def under(option: str, group: object, names: Names) -> list[str]:
@@ -61,6 +62,7 @@ class Parameters:
         values, ranges = own_parameters(model), model.ranges
         chosen = set(model.free_parameters) if free is None else _expanded("free", free, values)
         held = _expanded("fixed", fixed, values)
+        held |= _ONLY_BY_NAME.difference([free] if isinstance(free, str) else free or ())
         names = [name for name in values if name in chosen - held]
         wanted = 'a dict such as {"mean_reversion": (0, 0.1)}'
         for group, pair in checks.instance("bounds", bounds or {}, Mapping, wanted).items():
@@ -141,7 +143,8 @@ class Parameters:
 
     def scales(self, x: Vector) -> Vector:
         """Return the size against which a change of each counts as large."""
-        return np.maximum(np.abs(x), _SMALLEST_SCALE)
+        of_smile = [belongs(name, "stochastic_volatility") for name in self.names]
+        return np.maximum(np.abs(x), np.where(of_smile, _SMALLEST_SMILE_SCALE, _SMALLEST_SCALE))
 
     def bumped(self, x: Vector, steps: Vector) -> tuple[list[Model], Vector]:
         """Move each parameter in turn by its step or, where that is not valid, against it.

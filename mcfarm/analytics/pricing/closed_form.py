@@ -29,6 +29,7 @@ from mcfarm.products.contract import (
     Option,
     Part,
 )
+from mcfarm.products.custom.scripted import Scripted
 from mcfarm.valuation import resolution
 from mcfarm.valuation.continuation import described, exchange_deviations
 from mcfarm.valuation.table import Table
@@ -82,6 +83,8 @@ def _value(model: Model, part: Part) -> float:
     if isinstance(part, ConvertedFlows):
         (table := Table()).values(part.flows, np.zeros(1), deflated=True)
         return float(model.values_today(table.observables())[-1])
+    if isinstance(part, Scripted):
+        raise InputError("A custom product has no closed form. Use mcfarm.price.")
     if not isinstance(part, Option):
         return cash_flows.present_value(part.flows, model.curves)
     if part.exchanges_currencies:

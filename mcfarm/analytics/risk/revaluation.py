@@ -102,7 +102,10 @@ class Revaluation:
         self._forward = set(reversions if self._adjoint_sets else ())
         self._xva_adjoint = XvaAdjoint(self._xva.weights, moves)
         self._price_adjoint = prices and PriceAdjoint(prices.grid, prices.user_payoffs, moves)
-        if method == "adjoint" and isinstance(state.model, LiborMarketModel):
+        plain_lmm = (
+            isinstance(state.model, LiborMarketModel) and not state.model.stochastic_volatility
+        )
+        if method == "adjoint" and plain_lmm:
             self._use_lmm_adjoint()
 
         self._other_sets = [x for x in self._exposed if x not in self._adjoint_sets]

@@ -25,8 +25,8 @@ from mcfarm.simulation.planner import PathPlanner
 from mcfarm.simulation.simulation import Simulation
 from mcfarm.valuation import continuation, fingerprint
 from mcfarm.valuation.batch import BATCH, Batch, OnPaths
+from mcfarm.valuation.holdings import add_rows
 from mcfarm.valuation.margining import margining
-from mcfarm.valuation.options import add_rows
 from mcfarm.valuation.resolved_book import ResolvedSet
 from mcfarm.valuation.resolved_trades import Resolved
 from mcfarm.valuation.valuation import Valuation

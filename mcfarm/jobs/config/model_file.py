@@ -25,14 +25,16 @@ from mcfarm.models.cross_currency.model import CrossCurrencyModel, ForeignCurren
 from mcfarm.models.hull_white.equivalent import HullWhiteVolatility
 from mcfarm.models.hull_white.model import HullWhite
 from mcfarm.models.lmm.model import LiborMarketModel
+from mcfarm.models.lmm.stochastic_volatility import StochasticVolatility
 
-FORMAT, FORMAT_WITH_CURRENCIES = 1, 2
+FORMAT, FORMAT_WITH_CURRENCIES, FORMAT_WITH_SMILE = FORMATS = 1, 2, 3
 _MARK = "mcfarm_model_format"
 KINDS: dict[str, type[Value]] = {
     "hull-white": HullWhite,
     "cross-currency": CrossCurrencyModel,
     "foreign-currency": ForeignCurrency,
     "lmm": LiborMarketModel,
+    "stochastic-volatility": StochasticVolatility,
     "curve": Curve,
     "pieces": Piecewise,
     "abcd": volatility.Abcd,
@@ -52,6 +54,7 @@ def text_of(model: Model) -> str:
 
     checks.instance("model", model, Model, "a model, such as calibration.model")
     version = FORMAT_WITH_CURRENCIES if model.curves.foreign else FORMAT
+    version = FORMAT_WITH_SMILE if model.stochastic_volatility else version
     text = tomli_w.dumps({_MARK: version, **_serialised(model, model.curves.as_of)})
     return re.sub(r"( +)[-\d][^\n]*,(\n +[-\d][^\n]*,)+", _wrapped, text)
 
@@ -129,10 +132,9 @@ def read(folder: Folder, name: str) -> Model:
             raise InputError(f"This is not valid TOML: {error}.") from None
         if _MARK not in given:
             raise InputError("This is not a saved model. Write one with mcfarm calibrate --save.")
-        if (found := given.pop(_MARK)) not in (FORMAT, FORMAT_WITH_CURRENCIES):
+        if (found := given.pop(_MARK)) not in FORMATS:
             raise InputError(
-                f"Its format is {found!r}, but this mcfarm reads up to {FORMAT_WITH_CURRENCIES}. "
-                "Upgrade it."
+                f"Its format is {found!r}, but this mcfarm reads up to {FORMATS[-1]}. Upgrade it."
             )
         return checks.instance("It", _built(given), Model, "a model")
 

@@ -54,7 +54,8 @@ def model(
     for key, part in options.items():
         if isinstance(part, schema.Section):
             with located(key):
-                options[key] = model_file.KINDS[part.given()["kind"]](**part.given("kind"))
+                kind = part.given().get("kind", "stochastic-volatility")
+                options[key] = model_file.KINDS[kind](**part.given("kind"))
     return LiborMarketModel(curve, tenor=tenor, **options)
 
 

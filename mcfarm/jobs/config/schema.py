@@ -21,7 +21,7 @@ from mcfarm.core import checks
 from mcfarm.errors import InputError
 from mcfarm.market.currencies import Pair
 
-FORMAT = 2  # which adds several currencies to the first, and changes nothing in it
+FORMAT = 3  # 2 adds several currencies, and 3 smiles and custom products. Neither changes a key.
 
 
 class Section(BaseModel):
@@ -198,6 +198,15 @@ _BY_KIND = Field(discriminator="kind")
 VolatilitySection = Annotated[AbcdSection | PiecewiseSection | HullWhiteSection, _BY_KIND]
 
 
+class StochasticVolatilitySection(Section):
+    """An LMM's stochastic volatility."""
+
+    vol_of_vol: float
+    correlation: float | None = None
+    mean_reversion: float | None = None
+    measure: str | None = None
+
+
 class LmmSection(_WithCurrencies):
     """[model]. It takes currencies only to refuse them with the way out."""
 
@@ -211,6 +220,7 @@ class LmmSection(_WithCurrencies):
     dynamics: str | None = None
     displacement: float | None = None
     scheme: str | None = None
+    stochastic_volatility: StochasticVolatilitySection | None = None
 
 
 class SimulationSection(Section):
@@ -226,14 +236,23 @@ class SimulationSection(Section):
     horizon: object = None
 
 
+class CustomSection(Section):
+    """[portfolio.custom.ID]."""
+
+    product: str
+    netting_set: str
+    arguments: dict[str, object] = Field(default_factory=dict)
+
+
 class PortfolioSection(Section):
     """[portfolio]."""
 
-    trades: str
+    trades: str | None = None
     netting_sets: str
     new_trades: str | None = None
     skip_unsupported: bool = False
     cash_flows: bool = True
+    custom: dict[str, CustomSection] = Field(default_factory=dict)
 
 
 class XvaSection(Section):

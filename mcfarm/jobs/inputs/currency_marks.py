@@ -48,7 +48,7 @@ def _stated(cells: Mapping[str, Any], columns: Sequence[str], market: Market) ->
 
 
 def _warn_in_one_currency(folder: Folder, held: Collection[Booked], market: Market) -> None:
-    stated = dict.fromkeys((x.trade.currency, *x.trade.index_names) for x in held)
+    stated = dict.fromkeys((getattr(x.trade, "currency", None), *x.trade.index_names) for x in held)
     indices = filter(None, (market.index_name(x) for _, *names in stated for x in names))
     known = market.currency, *(x[0] for x in stated), *(market.index(x).currency for x in indices)
     currency = next(filter(None, known), None)

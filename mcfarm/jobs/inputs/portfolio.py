@@ -15,6 +15,7 @@ from mcfarm.jobs.tables.folder import Folder, Source
 from mcfarm.jobs.tables.table import Row, check_terms
 from mcfarm.market import conventions
 from mcfarm.market.market import Market
+from mcfarm.products.base import Product
 from mcfarm.products.trades.base import LegTrade, Trade
 from mcfarm.products.trades.multi_leg import MultiLeg
 from mcfarm.valuation.book import NettingSet
@@ -27,7 +28,7 @@ _TINY_STEP = 1e-3  # of the notional
 class Booked:
     """A trade, its netting set and its row."""
 
-    trade: Trade
+    trade: Product
     netting_set: str
     location: str
 
@@ -129,7 +130,7 @@ def _of_legs(rows: list[Row], folder: Folder) -> Trade | None:
 
 def book(sets: Mapping[str, NettingSet], booked: Mapping[str, Booked]) -> dict[str, NettingSet]:
     """Put the trades into their netting sets."""
-    grouped: dict[str, dict[str, Trade]] = {}
+    grouped: dict[str, dict[str, Product]] = {}
     for name, each in booked.items():
         grouped.setdefault(each.netting_set, {})[name] = each.trade
     return {name: each.replace(trades=grouped.get(name, {})) for name, each in sets.items()}

@@ -12,12 +12,14 @@ import numpy as np
 import xarray as xr
 
 from mcfarm import plot
+from mcfarm.analytics.calibration import smiles
 from mcfarm.analytics.calibration.result import Calibration
 from mcfarm.core import display
 from mcfarm.jobs.results import summary
 
 ROWS = 40
 _MOST_SETS = 8
+_MOST_SMILES = 4
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -69,6 +71,8 @@ def pictures(
     """Choose the pictures: the fit, and the exposures and risks of the sets of largest CVA."""
     if fit:
         yield "The calibration's residuals", partial(plot.residuals, fit)
+        for span in smiles.spans(smiles.table(fit))[:_MOST_SMILES]:
+            yield "The smile of {:g} x {:g} years".format(*span), partial(plot.smile, fit, *span)
     if xva is not None:
         for name in _largest(xva.cva, _MOST_SETS):
             yield f"The exposure of {name}", partial(plot.exposure, xva, name)

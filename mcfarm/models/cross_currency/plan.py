@@ -38,7 +38,7 @@ class CrossCurrencyPlan(PathPlan):
     terms: Terms
     coefficients: Matrix  # [series, power of x]
 
-    EXPLOSION = HullWhitePlan.EXPLOSION
+    explosion = HullWhitePlan.explosion
 
     @classmethod
     def of(cls, process: JointProcess, curves: Curves, grid: Vector, wanted: Observables) -> Self:

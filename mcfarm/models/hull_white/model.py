@@ -23,7 +23,7 @@ from mcfarm.models.hull_white.exercise import exercise_probabilities, option_val
 from mcfarm.models.hull_white.plan import HullWhitePlan
 from mcfarm.models.hull_white.process import Process
 from mcfarm.models.lmm.model import LiborMarketModel
-from mcfarm.models.lmm.specification import Measure
+from mcfarm.models.lmm.stochastic_volatility import Measure
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,10 +45,13 @@ class HullWhitePlan(PathPlan):
     terms: Terms
     coefficients: Matrix  # [series, power of x]
 
-    EXPLOSION = (
-        "the numeraire or a bond overflowed. Lower the volatility (0.01 is 100 bp a year), raise "
-        "the mean reversion or shorten the horizon."
-    )
+    @property
+    def explosion(self) -> str:
+        """Name the parameters that can cause one."""
+        return (
+            "the numeraire or a bond overflowed. Lower the volatility (0.01 is 100 bp a year), "
+            "raise the mean reversion or shorten the horizon."
+        )
 
     @classmethod
     def of(cls, process: Process, curve: Curve, grid: Vector, wanted: Observables) -> Self:

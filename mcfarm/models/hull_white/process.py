@@ -157,7 +157,7 @@ def _compose(
                     squared = squared * z + coefficient
             else:
                 squared = (1 - 2 * once + twice) / (z * z)
-            # numba would compile its own integer power for `**`, which takes as long as this kernel.
+            # For `**`, numba would compile an integer power, which takes as long as this kernel.
             yy += 2 * b * xy + b * b * xx + sigma * sigma * (h * h * h) * squared
             xy = e * (xy + b * xx) + (sigma * b) * (sigma * b) / 2
             xx = e * e * xx + sigma * sigma * h * twice

@@ -27,9 +27,22 @@ def bond_loadings(model: Specification, grid: Vector, maturities: Vector) -> Cub
     before = np.clip((maturities[:, None] - tenor[:-1]) / np.diff(tenor), 0, 1)  # [bond, period]
     shares = -before if model.measure == "spot" else 1 - before
     unpaid = grid[:-1, None] < maturities
-    return np.asarray(
-        np.einsum("bp,spf->sbf", shares, loadings * weights[..., None]) * unpaid[..., None]
-    )
+    found = np.einsum("bp,spf->sbf", shares, loadings * weights[..., None]) * unpaid[..., None]
+    return np.pad(found, ((0, 0), (0, 0), (0, int(bool(model.stochastic_volatility)))))
+
+
+def on_first_factor(
+    model: Specification, begins: Vector, ends: Vector, maturities: Matrix, shares: Matrix
+) -> Matrix:
+    """Return [step, portfolio]: the first loading of its logarithm, over the numeraire.
+
+    A portfolio has shares[portfolio, bond] of its value in each bond. The numeraire is that of the
+    stochastic volatility's measure, and the forwards are today's.
+    """
+    tenor, loadings = model.tenor, model.loadings(begins, ends)[..., 0]
+    before = np.clip((maturities[..., None] - tenor[:-1]) / np.diff(tenor), 0, 1)
+    exposed = (model.volatility_measure == "terminal") - np.einsum("ob,obp->po", shares, before)
+    return np.asarray(loadings * _weights(model, np.ones_like(loadings)) @ exposed)
 
 
 def step_error(model: Specification, grid: Vector) -> float:

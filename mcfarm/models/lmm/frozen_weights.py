@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from mcfarm.core import timeline
-from mcfarm.kernels.jit import IntVector, Matrix, Vector
+from mcfarm.kernels.jit import Cube, IntVector, Matrix, Vector
 from mcfarm.market import black
 from mcfarm.market.observables import Europeans
-from mcfarm.models.lmm import overnight
+from mcfarm.models.lmm import drift, overnight, smile
 from mcfarm.models.lmm.portfolios import period_of
 from mcfarm.models.lmm.specification import Specification
 
@@ -84,7 +84,11 @@ class FrozenWeights:
         """Return the options' values [right], under a model with the same curves and tenor."""
         variances, levels = self._variances(model)
         total = variances.sum(axis=0) + self._after_expiry(model, levels)
-        extra, _ = black.time_value(self.moneyness, np.sqrt(total), levels)
+        if process := model.smile_process:
+            (today,) = smile.smiles(process, self.steps(model), np.zeros(1))
+            extra = smile.time_values(today, self.moneyness, levels)
+        else:
+            extra, _ = black.time_value(self.moneyness, np.sqrt(total), levels)
         return np.maximum(self.annuities * self.moneyness, 0.0) + np.abs(self.annuities) * extra
 
     def remaining(self, model: Specification, times: Vector) -> tuple[Matrix, Vector]:
@@ -92,6 +96,22 @@ class FrozenWeights:
         variances, levels = self._variances(model)
         ahead = np.clip((self.ends - times[:, None]) / (self.ends - self.begins), 0.0, 1.0)
         return np.sqrt(ahead @ variances + self._after_expiry(model, levels)), levels
+
+    def steps(self, model: Specification) -> smile.Steps:
+        """Describe the steps for a smile. An overnight rate has one more, as its period starts."""
+        options, (loadings, levels) = self.options, self._loadings(model)
+        loadings = loadings / np.nan_to_num(levels, nan=1.0)
+        shares = options.annuities * model.curves.discount.discount(options.maturities)
+        shares /= self.annuities[:, None]
+        annuities = drift.on_first_factor(model, self.begins, self.ends, options.maturities, shares)
+        own = np.flatnonzero(options.compounded)
+        last = self._after_expiry(model, levels) * (own[:, None] == np.arange(len(levels)))
+        return smile.Steps(
+            np.append(self.begins, options.times[own]),
+            np.append(self.ends, options.times[own] + 4 * timeline.TOLERANCE),
+            np.vstack([self.lengths * np.square(loadings).sum(axis=0), last]),
+            *(np.vstack([self.lengths * x, 0 * last]) for x in (loadings[0], annuities)),
+        )
 
     def spreads(self, model: Specification) -> Vector:
         """Return [right]: about how far its underlying spreads by the expiry, near a value of 0."""
@@ -130,6 +150,12 @@ class FrozenWeights:
 
     def _variances(self, model: Specification) -> tuple[Matrix, Vector]:
         """Return [step, right], and each S + displacement. Where that is NaN, S is normal."""
+        loadings, levels = self._loadings(model)
+        variances = np.einsum("sr,fsr,fsr->sr", self.lengths, loadings, loadings)
+        return variances / np.nan_to_num(levels, nan=1.0) ** 2, levels
+
+    def _loadings(self, model: Specification) -> tuple[Cube, Vector]:
+        """Return those of each S as [factor, step, right], and the same levels."""
         loadings = model.loadings(self.begins, self.ends).transpose(2, 0, 1)
         levels = np.full(len(self.annuities), np.nan)
         weights, next_weights = self.weights, self.next_weights
@@ -143,5 +169,4 @@ class FrozenWeights:
         swap_loadings = loadings @ weights  # [factor, step, right]
         if next_weights.any():
             swap_loadings += loadings[:, :, self.following] * next_weights
-        variances = np.einsum("sr,fsr,fsr->sr", self.lengths, swap_loadings, swap_loadings)
-        return variances / np.nan_to_num(levels, nan=1.0) ** 2, levels
+        return swap_loadings, levels

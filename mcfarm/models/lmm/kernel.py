@@ -25,7 +25,9 @@ from mcfarm.kernels.jit import (
     records,
 )
 from mcfarm.kernels.lanes import LANES, Lanes, fma, load, spread, store, where
-from mcfarm.market.observables import NO_FIXING, NO_STATE
+from mcfarm.market.observables import NO_FIXING
+from mcfarm.models.lmm import smile, volatility_step
+from mcfarm.models.lmm.volatility_step import CURRENT, LOG_CURRENT, SCALED, VOLATILITY_SCALE
 
 WIDTH = 4 * LANES  # paths stepped together, so that their forwards stay in the fastest cache
 GROUP = 3  # factors whose running sums are held at a time
@@ -47,6 +49,7 @@ STEP = record(
     last_bond=int,  # the last tenor date whose bond its rows need; 0 if they need none
     first_row=int,
     end_row=int,
+    **volatility_step.STEP_FIELDS,
 )
 # An observable, which fills out[index]. Its first asset is its unit, and the others are its terms.
 ROW = record(
@@ -103,10 +106,13 @@ def run(
     options: Options,
     option_assets: Assets,
     deviations: Vector,
+    smiles: smile.Smiles,  # in the place of those, under stochastic volatility
     terminal_bond: float,  # P(0, last date) under the terminal measure, 0 under the spot measure
     lognormal: bool,
     corrected: bool,
+    highest: float,  # at which a forward is stopped
     scratch: OutCube,  # [7, max(period + 1, CARRIED), WIDTH]
+    scales: OutMatrix,  # the rows of `volatility_step`; none without stochastic volatility
     out: OutMatrix,
     first: int,
     health: OutMatrix,  # [1, path]
@@ -122,11 +128,18 @@ def run(
     spot = terminal_bond == 0
     for tile in range(0, health.shape[1], WIDTH):
         start(forwards, periods, carried)
+        volatility_step.start(scales)
         for number in range(len(steps)):
             step, flags = steps[number], (spot, lognormal, corrected)
             stepped = forwards if step.on_grid else between
             rates = forwards, between, stepped, weights, changes, predicted
-            advance(rates, periods, loadings[number], increments, factors, tile, step, flags)
+            own, moves = loadings[number], len(scales) > 0 and step.node > 0
+            if moves:
+                shocks = increments[step.node * (factors + 1) :][: factors + 1]
+                _move_volatility(scales, forwards, periods, own, shocks, tile, step, lognormal)
+            advance(rates, periods, own, increments, factors, tile, step, flags, scales, highest)
+            if moves and step.on_grid:
+                volatility_step.hold(scales)
             running, state = step.live - 1, (stepped, bonds, carried)
             if step.holding and (step.rebalances or step.last_bond):
                 accrue(stepped, periods, step, carried)
@@ -138,8 +151,9 @@ def run(
             for index in range(step.first_row, step.end_row):
                 row = rows[index]
                 if row.first_option < row.end_option:
-                    _value_options(row, options, option_assets, deviations, running, state)
-                _observe(row, assets, state, out, first + tile)
+                    tables = options, option_assets, deviations, smiles
+                    _value_options(row, tables, running, state, scales)
+                _observe(row, assets, state, scales, out, first + tile)
                 for lane in range(0, WIDTH, LANES):
                     value = load(out, row.index, first + tile + lane)
                     store(health, 0, tile + lane, fma(value, 0.0, load(health, 0, tile + lane)))
@@ -157,6 +171,27 @@ def start(forwards: OutMatrix, periods: Periods, carried: OutMatrix) -> None:
 
 
 @inline
+def _move_volatility(
+    scales: OutMatrix,
+    forwards: Matrix,
+    periods: Periods,
+    loadings: Matrix,
+    shocks: Matrix,
+    tile: int,
+    step: np.record,
+    lognormal: bool,
+) -> None:
+    """Step lambda, before the forwards move. Between the two measures, dW[0] has a drift."""
+    for lane in range(0, WIDTH, LANES):
+        total = spread(0.0)
+        for i in range(step.live, step.drift_end):
+            total = fma(drift_weight(forwards, periods, i, lane, lognormal), loadings[i, 1], total)
+        total *= volatility_step.held(scales, lane)
+        first = fma(step.drift, total, load(shocks, 0, tile + lane))
+        volatility_step.move(scales, lane, step, first, load(shocks, len(shocks) - 1, tile + lane))
+
+
+@inline
 def advance(
     rates: tuple[OutMatrix, ...],
     periods: Periods,
@@ -166,6 +201,8 @@ def advance(
     tile: int,
     step: np.record,
     flags: tuple[bool, bool, bool],
+    scales: Matrix,
+    highest: float,
 ) -> None:
     """Take one step from the `old` forwards to the `new`, by way of a predictor's `guess`."""
     old, guess, new, weights, changes, predicted = rates
@@ -177,10 +214,14 @@ def advance(
         source = guess if correcting else old
         target = new if correcting == corrected else guess
         for first_factor in range(0, factors, GROUP):
-            shocks = increments[step.node * factors :][first_factor:factors]
+            shocks = increments[step.node * (factors + (len(scales) > 0)) :][first_factor:factors]
             own = old, source, target, weights, changes, predicted
             stage = spot, lognormal, correcting < corrected, correcting > 0
-            _step(own, periods, loadings, first_factor, shocks, tile, step, stage)
+            _step(own, periods, loadings, first_factor, shocks, tile, step, stage, scales)
+        for i in range(step.live, step.end if highest < math.inf else 0):
+            for lane in range(0, WIDTH, LANES):
+                forward = load(target, i, lane)
+                store(target, i, lane, where(forward < highest, forward, highest))
 
 
 @inline
@@ -193,6 +234,7 @@ def _step(
     tile: int,
     step: np.record,
     flags: tuple[bool, bool, bool, bool],
+    scales: Matrix,
 ) -> None:
     """Add a group of factors to each live forward's change. With the last group, apply it.
 
@@ -201,6 +243,9 @@ def _step(
     under the terminal one. The bracket, over dt, is a running sum that stays in registers. Each
     turn divides for the next period, sums for this one, and updates the one before. Those do not
     wait for each other, so the processor overlaps them.
+
+    A stochastic volatility's lambda costs the loop nothing: it divides dW, and its square
+    multiplies the whole change.
     """
     old, source, new, weights, changes, predicted = rates
     spot, lognormal, predicting, correcting = flags
@@ -209,9 +254,11 @@ def _step(
     last, count = column + GROUP >= loadings.shape[1], step.end - step.live
     begin, direction = (step.live, 1) if spot else (step.end - 1, -1)
     for lane in range(0, WIDTH if count > 0 else 0, LANES):
-        sum0 = load(shocks, 0, tile + lane) * (1 / length)
-        sum1 = load(shocks, min(1, len(shocks) - 1), tile + lane) * (1 / length)
-        sum2 = load(shocks, min(2, len(shocks) - 1), tile + lane) * (1 / length)
+        scale = volatility_step.held(scales, lane)
+        inverse, size = 1.0 / (scale * length), scale * scale * length
+        sum0 = load(shocks, 0, tile + lane) * inverse
+        sum1 = load(shocks, min(1, len(shocks) - 1), tile + lane) * inverse
+        sum2 = load(shocks, min(2, len(shocks) - 1), tile + lane) * inverse
         ahead = drift_weight(source, periods, begin, lane, lognormal)
         change, i = ahead, np.uint64(begin)
         for n in range(count + 1):
@@ -235,7 +282,7 @@ def _step(
                     store(weights, i, lane, weight)
                     store(changes, i, lane, change)
                 continue
-            change *= length
+            change *= size
             if n:
                 if predicting:
                     store(predicted, behind, lane, finished)
@@ -331,18 +378,28 @@ def discount(
 
 @inline
 def _value_options(
-    row: np.record, options: Options, assets: Assets, deviations: Vector, running: int, state: State
+    row: np.record,
+    tables: tuple[Options, Assets, Vector, smile.Smiles],
+    running: int,
+    state: State,
+    scales: Matrix,
 ) -> None:
     """Sum the values of a row's options into `_OPTIONS`, by the formula in `europeans`."""
-    carried = state[2]
+    (options, assets, deviations, smiles), carried = tables, state[2]
     for lane in range(0, WIDTH, LANES):
         store(carried, _OPTIONS, lane, spread(0.0))
     for n in range(row.end_option - row.first_option):
-        option, deviation = options[row.first_option + n], deviations[row.first_deviation + n]
+        option, own = options[row.first_option + n], row.first_deviation + n
         expiring = option.period == running
         for lane in range(0, WIDTH, LANES):
             underlying, annuity = option_legs(option, assets, state, lane, expiring)
-            value = option_value(underlying, annuity, option.strike, deviation)
+            if len(smiles):
+                held, logs = volatility_step.held(scales, lane), load(scales, LOG_CURRENT, lane)
+                value = smile.option_value(
+                    underlying, annuity, option.strike, smiles[own], held, logs
+                )
+            else:
+                value = option_value(underlying, annuity, option.strike, deviations[own])
             store(carried, _OPTIONS, lane, load(carried, _OPTIONS, lane) + value)
 
 
@@ -360,7 +417,9 @@ def option_legs(
 
 
 @inline
-def _observe(row: np.record, assets: Assets, state: State, out: OutMatrix, column: int) -> None:
+def _observe(
+    row: np.record, assets: Assets, state: State, scales: Matrix, out: OutMatrix, column: int
+) -> None:
     """Fill a row's WIDTH paths. Each term is read once for all of them, and its sums are apart."""
     totals = (spread(0.0), spread(0.0), spread(0.0), spread(0.0))
     for term in range(row.first_asset + 1, row.end_asset):
@@ -373,8 +432,12 @@ def _observe(row: np.record, assets: Assets, state: State, out: OutMatrix, colum
         )
     for n, total in enumerate(totals):
         value, lane = spread(row.shift), n * LANES
-        if row.state != NO_STATE:
+        if row.state >= 0:
             value += load(state[0], row.state, lane)
+        elif row.state == VOLATILITY_SCALE:
+            value += load(scales, CURRENT, lane)
+        elif row.state == SCALED:
+            total *= load(scales, CURRENT, lane)
         if row.first_option < row.end_option:
             total += load(state[2], _OPTIONS, lane)
         if row.end_asset > row.first_asset:

@@ -1,7 +1,7 @@
 """The LIBOR market model as users see it."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, get_args
 
@@ -19,7 +19,9 @@ from mcfarm.models.correlation import Correlation, CorrelationMatrix
 from mcfarm.models.lmm import drift
 from mcfarm.models.lmm.frozen_weights import FrozenWeights
 from mcfarm.models.lmm.plan import LmmPlan, WithOwnPlan
-from mcfarm.models.lmm.specification import Dynamics, Measure, Scheme, Specification
+from mcfarm.models.lmm.specification import Dynamics, Scheme, Specification
+from mcfarm.models.lmm.stochastic_volatility import Measure, StochasticVolatility
+from mcfarm.models.lmm.volatility_step import SCALED, VOLATILITY_SCALE
 from mcfarm.models.volatility import Loadings, PiecewiseVolatility, Volatility
 
 
@@ -62,6 +64,8 @@ class LiborMarketModel(Model):
         displacement: Makes forward + displacement lognormal. It is a decimal rate, up to 1 / tau:
             one number, or one for each period.
         scheme: "predictor_corrector" or "euler".
+        stochastic_volatility: A StochasticVolatility, whose process then multiplies every loading.
+            It gives options a smile.
         forward_curve: The curve of the forwards, at a deterministic basis to `curve`.
         as_of: Today, so that times may be dates. By default, the curves' as-of date.
 
@@ -80,19 +84,24 @@ class LiborMarketModel(Model):
     dynamics: Dynamics = "lognormal"
     displacement: Any = 0.0
     scheme: Scheme = "predictor_corrector"
+    stochastic_volatility: StochasticVolatility | None = None
     forward_curve: Curve | None = None
     as_of: timeline.Date | None = None
     curves: Curves = field(init=False, repr=False)
     _directions: Matrix = field(init=False, repr=False)  # [period, factor], rows of length one
 
     VALUES_EUROPEANS = True
-    _PARAMETERS = ("curve", "forward_curve", "volatility", "correlation")
+    _PARAMETERS = ("curve", "forward_curve", "volatility", "correlation", "stochastic_volatility")
     _RANGES = (("volatility", 0.0, np.inf),)
 
     def __post_init__(self) -> None:
         checks.choice("measure", self.measure, get_args(Measure))
         checks.choice("dynamics", self.dynamics, get_args(Dynamics))
         checks.choice("scheme", self.scheme, get_args(Scheme))
+        wanted = "a mcfarm.StochasticVolatility(vol_of_vol=..., correlation=...)"
+        checks.instance(
+            "stochastic_volatility", self.stochastic_volatility, StochasticVolatility | None, wanted
+        )
         curves = Curves.of(self.curve, self.forward_curve, self.as_of)
         tenor = timeline.periods("tenor", self.tenor, curves.as_of)
         self._set(curves=curves, as_of=curves.as_of, tenor=tenor)
@@ -205,8 +214,42 @@ class LiborMarketModel(Model):
             )
 
     def risk_neutral(self) -> Self:
-        """Return the model under the spot measure."""
-        return self if self.measure == "spot" else self.replace(measure="spot")
+        """Return the model under the spot measure. A stochastic volatility keeps its own."""
+        if self.measure == "spot":
+            return self
+        process = self.stochastic_volatility
+        if process and process.correlation and not process.measure:
+            process = process.replace(measure=self.measure)
+        return self.replace(measure="spot", stochastic_volatility=process)
+
+    def tail_warning(self, time: float, sampled: float) -> str:
+        """Tell whether the stochastic volatility makes moments explode."""
+        if not self.stochastic_volatility or time < timeline.TOLERANCE:
+            return ""
+        grid = self.grid(np.array([0.0, min(time, self.tenor[-1])]))
+        variance = (np.diff(grid) @ np.square(self.loadings(grid)).sum(axis=2)).max()
+        volatility, lognormal = float(np.sqrt(variance / time)), self.dynamics == "lognormal"
+        return self.stochastic_volatility.tail_warning(time, volatility, lognormal, sampled)
+
+    def states(self, times: Vector) -> dict[str, Observables]:
+        """Return the stochastic volatility's lambda, if there is one."""
+        if not self.stochastic_volatility:
+            return {}
+        return {"volatility_scale": Observables.state(times, VOLATILITY_SCALE)}
+
+    def volatility_forecast(self, times: Vector, later: Vector) -> tuple[Vector, Vector] | None:
+        """There is one under the stochastic volatility's own measure."""
+        process = self.stochastic_volatility
+        if not process or self._specification().volatility_measure != self.measure:
+            return None
+        decays, shifts, _ = process.transition(times, later)
+        return np.exp(shifts + process.variance(later - times) / 2), decays
+
+    def times_volatility_scale(self, rows: Observables) -> Observables:
+        """Multiply the rows' terms by lambda."""
+        if not self.stochastic_volatility:
+            return rows
+        return replace(rows, states=np.full(len(rows), SCALED))
 
     def plan(self, grid: Vector, observables: Observables) -> LmmPlan:
         """Precompute the loadings, and each observable in terms of the forwards."""
@@ -224,6 +267,8 @@ class LiborMarketModel(Model):
         """Use Black's or Bachelier's formula, for an option on one of the tenor's forwards."""
         from scipy.special import ndtr  # slow to import
 
+        if self.stochastic_volatility and self.stochastic_volatility.vol_of_vol:
+            raise InputError("Stochastic volatility leaves it no closed form. Use mcfarm.price.")
         period = min(int(timeline.interval_of(self.tenor, maturities[0])), len(self.tenor) - 2)
         bounds = self.tenor[period : period + 2]
         if len(maturities) != 2 or not timeline.same_time(maturities, bounds).all():
@@ -268,7 +313,9 @@ class LiborMarketModel(Model):
     def _specification(self) -> Specification:
         rates = self.tenor, self.initial_forwards, self.displacement, self.curves
         options = self.measure, self.dynamics, self.scheme
-        return Specification(*rates, *options, self._loadings_between, self.grid)
+        return Specification(
+            *rates, *options, self._loadings_between, self.grid, self.stochastic_volatility
+        )
 
     def _check_within_tenor(self, subject: str, latest: float) -> None:
         if latest > self.tenor[-1] + timeline.TOLERANCE:

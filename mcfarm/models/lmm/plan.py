@@ -9,14 +9,18 @@ import numpy as np
 from mcfarm.core import timeline
 from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Cube, IntVector, OutMatrix, Vector, table
-from mcfarm.market.observables import NO_STATE, Observables, WithEuropeans
-from mcfarm.models.lmm import kernel, overnight
+from mcfarm.market.observables import Observables, WithEuropeans
+from mcfarm.models.lmm import kernel, overnight, volatility_step
 from mcfarm.models.lmm.europeans import EuropeanTables
 from mcfarm.models.lmm.portfolios import tabulated
 from mcfarm.models.lmm.specification import Specification
 from mcfarm.models.paths import PathPlan
 from mcfarm.sampling.bridge import Bridge
 from mcfarm.sampling.recurrence import Recurrence
+
+# Under stochastic volatility, a lognormal forward overflows on a few paths of many runs. Their
+# numeraire then makes them count for nothing. So the spot measure stops a forward at 1,000%.
+HIGHEST_FORWARD = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +35,25 @@ class LmmPlan(PathPlan):
     assets: kernel.Assets
     europeans: EuropeanTables
     options: tuple[float, bool, bool]  # the kernel's terminal_bond, lognormal and corrected
+    highest: float
+    stochastic: bool  # if so, the last factor drives the volatility
     today: IntVector  # the rows at time 0, which need no path
     today_values: Vector
 
-    EXPLOSION = (
-        "a forward overflowed or fell to -1 / accrual. Lower the volatility (0.2 is 20% if "
-        "lognormal, 0.01 is 100 bp if normal) or shorten the tenor. Lognormal forwards explode "
-        "over long horizons, where displaced or normal ones do not."
-    )
+    @property
+    def explosion(self) -> str:
+        """Blame the stochastic volatility first, if there is one."""
+        if self.stochastic:
+            return (
+                "a forward overflowed or fell to -1 / accrual, as the moments of a stochastic "
+                "volatility explode over time. Give it a mean_reversion, such as 0.1, or lower its "
+                "vol_of_vol or the model's volatility."
+            )
+        return (
+            "a forward overflowed or fell to -1 / accrual. Lower the volatility (0.2 is 20% if "
+            "lognormal, 0.01 is 100 bp if normal) or shorten the tenor. Lognormal forwards explode "
+            "over long horizons, where displaced or normal ones do not."
+        )
 
     @classmethod
     def of(
@@ -56,7 +71,7 @@ class LmmPlan(PathPlan):
         last_grid_time = np.append(grid, grid[bridge.step_of[bridge.bridge_nodes]])
         running = timeline.interval_of(tenor[:-1], last_grid_time)[nodes]
         rows, assets, last_bond = tabulated(model, wanted, running)
-        europeans = EuropeanTables.added(model, wanted, rows, last_bond)
+        europeans = EuropeanTables.added(model, grid, wanted, rows, last_bond)
         # Today's rows need no path, but an option's formula is the kernel's.
         today = (nodes == 0) & (rows["end_option"] == 0) & shortcut
         last_bond[today] = 0
@@ -68,10 +83,10 @@ class LmmPlan(PathPlan):
         # Under the spot measure no forward depends on a later one, so those past the last that is
         # observed are never stepped. One more is kept, for bonds inside that period.
         count = len(tenor) - 1
-        if model.measure == "spot":
-            count = min(count, max(last_bond.max(), wanted.states.max() + 1) + 1)
-        else:
+        if model.measure == "terminal":
             last_bond[last_bond > 0] = count
+        elif model.volatility_measure == "spot":
+            count = min(count, max(last_bond.max(), wanted.states.max() + 1) + 1)
         rows["last_bond"] = last_bond
         periods = table(
             kernel.PERIOD,
@@ -96,15 +111,20 @@ class LmmPlan(PathPlan):
         stepping = int((steps["end"] - steps["live"]).sum()) * (1 + corrected) * (2 + factors // 3)
         variances = np.einsum("s,spf->p", steps["length"] * steps["on_grid"], loadings**2)
         terminal = model.curves.discount.discount(tenor[-1]) if model.measure == "terminal" else 0.0
-        formulas = 5 * len(europeans.deviations)
+        formulas = 5 * len(europeans.deviations) + 35 * len(europeans.smiles)
+        process, log_variance = model.stochastic_volatility, variances.max() if lognormal else 0.0
+        if process:
+            _add_volatility(steps, ends, model, spare)
+            log_variance = max(log_variance, float(process.variance(ends.max(initial=0.0))))
+        stopped = model.smile_process and lognormal and model.measure == "spot"
         return cls(
             bridge=bridge,
-            factors=factors,
-            leading=factors,
+            factors=factors + bool(process),
+            leading=factors,  # so the forwards get the Sobol dimensions that they would without it
             times=wanted.times,
             work=stepping + 2 * factors * len(steps) + len(assets) + len(wanted) + formulas,
-            log_variance=variances.max() if lognormal else 0.0,
-            brownian=Recurrence.of(bridge.brownian_increments(factors)),
+            log_variance=log_variance,
+            brownian=Recurrence.of(bridge.brownian_increments(factors + bool(process))),
             periods=periods,
             loadings=kernel.padded(loadings),
             steps=steps,
@@ -112,6 +132,8 @@ class LmmPlan(PathPlan):
             assets=assets,
             europeans=europeans,
             options=(terminal, lognormal, corrected),
+            highest=HIGHEST_FORWARD if stopped else np.inf,
+            stochastic=bool(process),
             today=np.flatnonzero(today),
             today_values=today_values,
         )
@@ -125,9 +147,10 @@ class LmmPlan(PathPlan):
         scratch = buffers.empty(7 * rows, kernel.WIDTH).reshape(7, rows, kernel.WIDTH)
         out[self.today, first : first + paths] = self.today_values[:, None]
         self.brownian.apply(normals, paths)
-        tables = self.periods, self.loadings, self.factors, self.steps, self.rows, self.assets
-        europeans = self.europeans.options, self.europeans.assets, self.europeans.deviations
-        kernel.run(normals, *tables, *europeans, *self.options, scratch, out, first, health)
+        factors, scales = self.factors - self.stochastic, buffers.empty(4, kernel.WIDTH)
+        tables = self.periods, self.loadings, factors, self.steps, self.rows, self.assets
+        work = self.highest, scratch, scales[: len(scales) * self.stochastic]
+        kernel.run(normals, *tables, *self.europeans, *self.options, *work, out, first, health)
 
 
 class WithOwnPlan(WithEuropeans, ABC):
@@ -143,12 +166,25 @@ def _today(model: Specification, wanted: Observables) -> Vector:
     assets, units = (
         model.curves.discount.discount(np.maximum(x, 0.0)) for x in (wanted.assets, wanted.units)
     )
-    state = np.where(wanted.states == NO_STATE, 0.0, model.initial_forwards[wanted.states])
+    forwards = model.initial_forwards[np.maximum(wanted.states, 0)]
+    state = np.where(wanted.states < 0, wanted.states == volatility_step.VOLATILITY_SCALE, forwards)
     values, owners = np.ones(len(wanted)), wanted.owners
     for _ in range(2):  # the second time, with the rates that fix today
         terms = wanted.amounts * assets * np.append(values, 1.0)[wanted.fixings]  # NO_FIXING is -1
         values = wanted.shifts + state + np.bincount(owners, terms, len(wanted)) / units
     return values
+
+
+def _add_volatility(steps: kernel.Steps, ends: Vector, model: Specification, periods: int) -> None:
+    """Fill in the steps of lambda. The terminal numeraire depends on so many periods."""
+    process = model.stochastic_volatility
+    assert process
+    steps["decay"], steps["shift"], sizes = process.transition(ends - steps["length"], ends)
+    steps["on_first"] = sizes * process.correlation
+    steps["on_own"] = sizes * np.sqrt(1 - process.correlation**2)
+    if model.volatility_measure != model.measure:
+        steps["drift"] = steps["length"] * (1 if model.measure == "spot" else -1)
+        steps["drift_end"] = periods
 
 
 def _steps(
@@ -191,5 +227,6 @@ def _steps(
         last_bond=node_bond[visited],
         first_row=np.searchsorted(row_times, ends),
         end_row=np.searchsorted(row_times, ends, side="right"),
+        **dict.fromkeys(volatility_step.STEP_FIELDS, 0),
     )
     return steps, order

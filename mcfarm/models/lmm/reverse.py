@@ -72,12 +72,13 @@ def record_tape(
     """Step WIDTH paths again, and keep what `run` goes back through."""
     forward.start(tape[0], periods, accounts[0])
     old, kept, model = 0, 0, (flags[0] > 0, flags[1] > 0, flags[2] > 0)
+    plain = tape[0][:0], np.inf  # no stochastic volatility, and no highest forward
     for number, step in enumerate(steps):
         if step.on_grid or step.rebalances:
             new = 2 * step.node if step.on_grid else len(tape) - 2
             rates = tape[old], tape[new + 1], tape[new], scratch[0], scratch[1], scratch[2]
             forward.advance(
-                rates, periods, loadings[number], increments, factors, tile, step, model
+                rates, periods, loadings[number], increments, factors, tile, step, model, *plain
             )
             _carry(tape[new], periods, step, accounts[kept], accounts[kept + 1])
             old, kept = new if step.on_grid else old, kept + 1
@@ -128,7 +129,8 @@ def run(
         stepped, running = tape[new], step.live - 1 + step.fixes
         if not step.on_grid:
             rates = tape[old], tape[new + 1], stepped, scratch[0], scratch[1], scratch[2]
-            forward.advance(rates, periods, loading, increments, factors, tile, step, model)
+            plain = bonds[:0], np.inf
+            forward.advance(rates, periods, loading, increments, factors, tile, step, model, *plain)
         _carry(stepped, periods, step, accounts[kept], carried)
         state = stepped, bonds, carried
         if step.last_bond:

@@ -27,7 +27,9 @@ from mcfarm.products.contract import (
     Part,
     PaysCash,
 )
+from mcfarm.products.custom.scripted import Scripted
 from mcfarm.products.floating.convexity import Convexity
+from mcfarm.valuation.scripted import stand_in
 
 _RATE = 0.03
 _MEAN_REVERSIONS = np.array([[0.01], [0.05], [0.15]])  # so a hedge seldom cancels under them all
@@ -44,6 +46,7 @@ def daily_variances(
     `fx_levels` are the foreign currencies' prices by their numbers. The set is counted in `unit`.
     """
     parts = [part for contract in contracts for part in contract.parts]
+    parts = [stand_in.optionlets(x, fx_levels) if isinstance(x, Scripted) else x for x in parts]
     if not fx_levels:
         return _of_rates(parts, days)
     levels, total = {BASE: 1.0, **fx_levels}, np.zeros(days)
