@@ -91,21 +91,24 @@ class BlockPlan:
     batch: int
 
     @classmethod
-    @buffers.reused()
     def of(cls, task: Task, trained: Mapping[TrainingId, Continuation] | None = None) -> Self:
         """Plan a task. Its options are trained here, unless they have been."""
-        path_sets = [paths.bound() for paths in task.path_sets]
-        if trained is None:
-            trained = {key: train() for key, train in training(path_sets).items()}
-        generators, batches = [], []
-        for paths in path_sets:
-            own = {k[2]: x for k, x in trained.items() if k[:2] == (paths.scenario, paths.training)}
-            valuation = Valuation(paths.planner, own)
-            functions = [x.plan(valuation, portions) for x, portions in paths.portions.items()]
-            table, averaged = valuation.table, bool(task.reductions)
-            batches.append(min(x.batch(len(table)) for x in paths.portions))
-            generator = table.generator(paths.planner, batches[-1], averaged)
-            generators.append((paths.planner.weighted(generator), functions))
+        # Not as a decorator: cloudpickle could not then send this along with a user's function.
+        with buffers.reused():
+            path_sets = [paths.bound() for paths in task.path_sets]
+            if trained is None:
+                trained = {key: train() for key, train in training(path_sets).items()}
+            generators, batches = [], []
+            for paths in path_sets:
+                own = {
+                    k[2]: x for k, x in trained.items() if k[:2] == (paths.scenario, paths.training)
+                }
+                valuation = Valuation(paths.planner, own)
+                functions = [x.plan(valuation, portions) for x, portions in paths.portions.items()]
+                table, averaged = valuation.table, bool(task.reductions)
+                batches.append(min(x.batch(len(table)) for x in paths.portions))
+                generator = table.generator(paths.planner, batches[-1], averaged)
+                generators.append((paths.planner.weighted(generator), functions))
         return cls(generators, task.reductions, path_sets[0].planner.sampler, min(batches))
 
     def __call__(self, paths: range) -> Summaries:

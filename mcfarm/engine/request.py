@@ -61,7 +61,7 @@ class Request:
         first, *others = self.scenarios
         if others or first.shift or isinstance(first.planner.model, BackwardInduction):
             # Bumps are many and inductions are quick, so no option needs a task of its own.
-            yield from (runner.deferred(partial(_plan, task, None)) for task in self.tasks)
+            yield from (runner.deferred(partial(BlockPlan.of, task)) for task in self.tasks)
             return
         calls = training([paths for task in self.tasks for paths in task.path_sets])
         trained = {key: runner.deferred(call) for key, call in calls.items()}
@@ -107,6 +107,5 @@ class Request:
         return Task(path_sets, list(filter(None, reductions)), len(self.scenarios) * work)
 
 
-def _plan(task: Task, keys: list[TrainingId] | None, *trained: Continuation) -> BlockPlan:
-    """Stand in for `BlockPlan.of`, which cloudpickle cannot send along with a user's function."""
-    return BlockPlan.of(task, None if keys is None else dict(zip(keys, trained, strict=True)))
+def _plan(task: Task, keys: list[TrainingId], *trained: Continuation) -> BlockPlan:
+    return BlockPlan.of(task, dict(zip(keys, trained, strict=True)))

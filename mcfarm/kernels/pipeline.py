@@ -2,7 +2,8 @@
 
 numba optimises each function three times, inlined ones included, to prune reference counts. Kernels
 have none, so here LLVM optimises a kernel once, with all that it inlines. Should numba rename a
-pass or a method that is named here, it merely does that work again.
+pass or an overridden method, it merely does that work again. But `_optimize_final_module` uses two
+of its private names, and fails without them.
 """
 
 from llvmlite.binding import ModuleRef

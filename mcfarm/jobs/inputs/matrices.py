@@ -44,7 +44,7 @@ def column_of(title: str) -> str | None:
     return f"strike {title}" if title and _STRIKE.fullmatch(title) else None
 
 
-def strikes(table: Table) -> dict[str, dict[str, float]]:
+def _strikes(table: Table) -> dict[str, dict[str, float]]:
     """Return the strike or the offset of each of a cube's columns; none if it is not a cube."""
     across, where = table.across, f"{table.name}, row {table.header_row}"
     labels = [x for x in map(table.column, _AXES) if x]
@@ -82,11 +82,13 @@ def strikes(table: Table) -> dict[str, dict[str, float]]:
     }
 
 
-def settle(table: Table, quote_type: str | None, parsers: Mapping[str, Parser]) -> tuple[str, str]:
-    """Give the columns their parsers. Return what runs down the matrix, and its quote type."""
+def settle(
+    table: Table, quote_type: str | None, parsers: Mapping[str, Parser]
+) -> tuple[str, str, dict[str, dict[str, float]]]:
+    """Give the columns their parsers. Return what runs down, the quote type and any strikes."""
     corner, across = table.corner, table.across
     labels = [x for x in map(table.column, _AXES) if x]
-    if cube := strikes(table):
+    if cube := _strikes(table):
         if any(x.get("strike", 1.0) <= 0 for x in cube.values()):
             table.warn(
                 f"row {table.header_row}: Its columns were read as strikes, though some are 0 or "
@@ -106,7 +108,7 @@ def settle(table: Table, quote_type: str | None, parsers: Mapping[str, Parser]) 
         column.parser, column.quantity = parsers[quote_type], quote_type
     if labels and not cube:
         _doubt_short_tenors(table, labels[0])
-    return labels[0].name if labels else "expiry", quote_type
+    return labels[0].name if labels else "expiry", quote_type, cube
 
 
 def _axis_above(table: Table, first: Column) -> str | None:

@@ -62,10 +62,9 @@ def read(
         quote_type = table.settings.quote_type
     if quote_type is not None:
         quote_type = conventions.spelled("quote_type", quote_type, TYPES)
-    down, strikes = None, {}
+    down, strikes = None, dict[str, dict[str, float]]()
     if table.across:
-        down, quote_type = matrices.settle(table, quote_type, _COLUMNS)
-        strikes = matrices.strikes(table)
+        down, quote_type, strikes = matrices.settle(table, quote_type, _COLUMNS)
     quotes: Quoted = {}
     for row in (row for row in table.rows([down] if down else ["tenor"]) if row.valid):
         entries = list(_entries(row, down, quote_type, strikes))
