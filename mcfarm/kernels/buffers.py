@@ -5,15 +5,17 @@ as it is freed. The next one then costs a page fault for each 4 kB, which is mor
 arithmetic on it. So a thread keeps its large buffers, and lends each again once no array views it.
 """
 
+import ctypes
 import math
 import threading
 import weakref
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 _SMALLEST = 2**12  # numbers. malloc keeps smaller arrays by itself.
 _LINE = 8  # numbers in a cache line
@@ -22,10 +24,10 @@ _LINE = 8  # numbers in a cache line
 @dataclass
 class _Buffer:
     memory: memoryview
-    borrower: weakref.ref[NDArray[np.float64]]  # the base of all the arrays that view it
+    borrower: Callable[[], object]  # a weak reference to the base of all the arrays that view it
 
 
-class _Pool(dict[int, list[_Buffer]]):
+class _Pool(defaultdict[int, list[_Buffer]]):
     """One thread's buffers, by their size."""
 
 
@@ -42,7 +44,7 @@ _OWNERS = weakref.WeakKeyDictionary[object, dict[int, _Pool]]()
 def reused(owner: object = None) -> Iterator[None]:
     """Lend buffers inside a block. They last as long as any `owner` that has used them does."""
     outer, latest = _THREAD.pool, _THREAD.latest() if _THREAD.latest else None
-    _THREAD.pool = pool = _Pool() if latest is None else latest
+    _THREAD.pool = pool = _Pool(list) if latest is None else latest
     _THREAD.latest = weakref.ref(pool)
     if owner is not None:
         _OWNERS.setdefault(owner, {})[id(pool)] = pool
@@ -52,21 +54,21 @@ def reused(owner: object = None) -> Iterator[None]:
         _THREAD.pool = outer
 
 
-def empty(*shape: int) -> NDArray[np.float64]:
+def empty(*shape: int, dtype: DTypeLike = float) -> NDArray[np.float64]:
     """Return an array that starts on a cache line, so that no load straddles two."""
-    size = math.prod(shape)
-    if _THREAD.pool is None or size < _SMALLEST:
-        return _aligned(size).reshape(shape)
+    size, pool = math.prod(shape), _THREAD.pool
+    if pool is None or size < _SMALLEST:
+        return np.ndarray(shape, dtype, _aligned(size))
     # Pages that are never written cost nothing, so sizes are rounded up to share more.
-    kept = _THREAD.pool.setdefault(1 << (size - 1).bit_length(), [])
-    free = next((buffer for buffer in kept if buffer.borrower() is None), None)
-    memory = free.memory if free else _aligned(1 << (size - 1).bit_length()).data
-    array = np.frombuffer(memory, count=size)
-    if free:
-        free.borrower = weakref.ref(array)
+    size = 1 << (size - 1).bit_length()
+    for buffer in pool[size]:
+        if buffer.borrower() is None:
+            break
     else:
-        kept.append(_Buffer(memory, weakref.ref(array)))
-    return array.reshape(shape)
+        pool[size].append(buffer := _Buffer(_aligned(size).data, lambda: None))
+    base = np.frombuffer(buffer.memory)
+    buffer.borrower = weakref.ref(base)
+    return np.ndarray(shape, dtype, base)
 
 
 def zeros(*shape: int) -> NDArray[np.float64]:
@@ -85,5 +87,5 @@ def copy(array: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def _aligned(size: int) -> NDArray[np.float64]:
     memory = np.empty(size + _LINE)
-    skip = -memory.ctypes.data % (8 * _LINE) // 8
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % (8 * _LINE) // 8
     return memory[skip : skip + size]

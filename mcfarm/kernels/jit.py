@@ -9,6 +9,7 @@ choices. There is no runtime (`_nrt`) either, so a kernel that tries to allocate
 
 import functools
 import hashlib
+import inspect
 import os
 import sys
 import tempfile
@@ -16,6 +17,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import FunctionType
 from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast, get_type_hints
 
 import llvmlite.binding
@@ -85,6 +87,17 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         return dispatcher(*args, **kwargs)
 
     return call
+
+
+def in_single_precision(original: Callable[P, R], *names: str) -> Callable[P, R]:
+    """Return a kernel's twin, in which the named arrays hold float32."""
+    function = inspect.unwrap(original)
+    twin = FunctionType(function.__code__, function.__globals__)
+    twin.__qualname__ += "_single"  # which gives it files of its own in the cache
+    twin.__annotations__ = hints = get_type_hints(function, include_extras=True)
+    for name in names:
+        hints[name] = Annotated[object, hints[name].__metadata__[0].copy(dtype=types.float32)]
+    return kernel(twin)
 
 
 @functools.cache

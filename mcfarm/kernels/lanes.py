@@ -48,12 +48,15 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _REALS = Lanes(types.float64, ir.DoubleType())
+_SINGLES = Lanes(types.float32, ir.FloatType())  # for loads, stores, arithmetic and `fma` alone
 _INTEGERS = Lanes(types.int64, ir.IntType(64))  # they wrap around, and >> fills with zeros
 _MASKS = Lanes(types.boolean, ir.IntType(1))
 
 
 def _lanes_of(scalar: Type) -> Lanes:
-    return _INTEGERS if isinstance(scalar, types.Integer) else _REALS
+    if isinstance(scalar, types.Integer):
+        return _INTEGERS
+    return _SINGLES if scalar == types.float32 else _REALS
 
 
 def _shuffle(builder: IRBuilder, first: Value, second: Value, picks: list[int]) -> Value:
@@ -62,6 +65,8 @@ def _shuffle(builder: IRBuilder, first: Value, second: Value, picks: list[int]) 
 
 
 def _widen(context: Context, builder: IRBuilder, value: Value, kind: Type, to: Lanes) -> Value:
+    if kind in (_REALS, _SINGLES) and kind != to:
+        return (builder.fptrunc if to == _SINGLES else builder.fpext)(value, to.vector)
     if isinstance(kind, Lanes):
         return value
     blank = ir.Constant(to.vector, ir.Undefined)
@@ -87,12 +92,12 @@ def _call(builder: IRBuilder, name: str, *values: Value) -> Value:
 
 def _operator(*functions: object, result: Lanes | None = None, **emitters: Emitter) -> None:
     """Give lanes a binary operator. `reals=` and `integers=` emit its instruction."""
-    kinds = {"reals": _REALS, "integers": _INTEGERS}
-    emit = {kinds[name]: emitter for name, emitter in emitters.items()}
+    kinds = {"reals": (_REALS, _SINGLES), "integers": (_INTEGERS,)}
+    emit = {kind: emitter for name, emitter in emitters.items() for kind in kinds[name]}
 
     def typer(left: Type, right: Type) -> Lanes | None:
         kind, other = (left, right) if isinstance(left, Lanes) else (right, left)
-        scalars = types.Number if kind == _REALS else types.Integer
+        scalars = types.Integer if kind == _INTEGERS else types.Number
         fits = kind in emit and (other == kind or isinstance(other, scalars))
         return (result or kind) if fits else None
 
@@ -140,8 +145,15 @@ def lane_numbers(_: object) -> Intrinsic:
 @intrinsic
 def fma(_: object, a: Type, b: Type, c: Type) -> Intrinsic:
     """Return a b + c, rounded once on any processor with fused multiply-add."""
-    name = f"llvm.fmuladd.v{LANES}f64"
-    return _REALS(a, b, c), _lowering(_REALS, lambda builder, *abc: _call(builder, name, *abc))
+    kind = _SINGLES if _SINGLES in (a, b, c) else _REALS
+    name = f"llvm.fmuladd.v{LANES}f{kind.scalar.bitwidth}"
+    return kind(a, b, c), _lowering(kind, lambda builder, *abc: _call(builder, name, *abc))
+
+
+@intrinsic
+def like(_: object, value: Type, example: Type) -> Intrinsic:
+    """Give a scalar, or some lanes, the precision of other lanes."""
+    return example(value, example), _lowering(example, lambda _, lanes, __: lanes)
 
 
 @intrinsic
@@ -241,20 +253,21 @@ def load(_: object, array: Type, row: Type, column: Type) -> Intrinsic:
     kind = _lanes_of(array.dtype)
 
     def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
-        return builder.load(_pointer(context, builder, call, values), typ=kind.vector, align=8)
+        return builder.load(_pointer(context, builder, call, values), typ=kind.vector, align=4)
 
     return kind(array, types.intp, types.intp), generate
 
 
 @intrinsic
 def store(_: object, array: Type, row: Type, column: Type, lanes: Type) -> Intrinsic:
-    """Write array[row, column : column + LANES]."""
+    """Write array[row, column : column + LANES], in the array's precision."""
 
     def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
-        builder.store(values[3], _pointer(context, builder, call, values), align=8)
+        own = _widen(context, builder, values[3], lanes, _lanes_of(array.dtype))
+        builder.store(own, _pointer(context, builder, call, values), align=4)
         return context.get_dummy_value()
 
-    return types.void(array, types.intp, types.intp, _REALS), generate
+    return types.void(array, types.intp, types.intp, lanes), generate
 
 
 @intrinsic

@@ -200,7 +200,7 @@ class _SetAdjoint:
                 self._slopes.append(self._states(portfolio, valued, adjoint))
         for vegas in self._vegas.values():
             vegas.close()
-        self._recording = tape.finished()
+        self._recording = tape.finished(np.float32)  # whose rounding is below its series' error
         del self._tape, self._vegas
 
     def _states(

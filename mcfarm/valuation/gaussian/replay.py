@@ -18,18 +18,20 @@ from mcfarm.kernels.jit import (
     OutMatrix,
     Record,
     Vector,
+    in_single_precision,
     inline,
     kernel,
     record,
     records,
 )
-from mcfarm.kernels.lanes import LANES, Lanes, fma, load, spread, store
+from mcfarm.kernels.lanes import LANES, Lanes, fma, like, load, spread, store
 
 TERMS = 64  # the most Hermite polynomials in a sum
 ZERO = 0  # the row that stays empty
 ONE, GROWTH = 0, 1  # factors: 1, and the exponential of the event that is running
 ACCOUNT, HERMITE = 0, 1  # where the running sums of w x the bank account, and of w H_0, are
 NO_TIME = -1
+TINY = 2.0**-80  # is added and taken off, so that no sum decays into slow subnormal numbers
 _ROOTS = np.sqrt(np.arange(TERMS + 1))
 _INVERSE_ROOTS = 1 / _ROOTS[1:]
 
@@ -97,7 +99,7 @@ def replay(
             source, row = (given, n) if n < len(given) else (observations, states[n - len(given)])
             for lane in range(0, width, LANES):
                 store(factors, 2 + n, lane, load(source, row, start + path + lane))
-        factors[ONE], kept[0] = 1.0, 0.0
+        factors[ONE], kept[0], sums[:] = 1.0, 0.0, 0.0
         for row in range(len(rows)):
             seeded = first_seed <= row < first_seed + seeds.shape[1]
             for n in range(4):
@@ -125,13 +127,13 @@ def replay(
             for lane in range(0, width if event.state != ONE else 0, LANES):
                 logs = fma(event.slope, load(factors, event.state, lane), event.level)
                 logs = fma(event.other_slope, load(factors, event.other_state, lane), logs)
-                store(factors, GROWTH, lane, exp(logs))
+                store(factors, GROWTH, lane, _exponential(logs))
             held = _product((a, b, c, d), _factor(factors, event.held, wide))
             for index in range(first, event.end):
                 entry = entries[np.uint64(index)]
                 if wide:
                     both = _product(_load(factors, entry.factor), _load(factors, entry.other))
-                    _add(rows, entry.row, _same(spread(entry.weight)), _product(both, held))
+                    _add(rows, entry.row, _same(like(entry.weight, a)), _product(both, held))
                 else:
                     weight = load(factors, entry.factor, 0) * load(factors, entry.other, 0)
                     _add(rows, entry.row, _same(weight * entry.weight), held)
@@ -140,6 +142,9 @@ def replay(
             for n in range(4):
                 k, column = (0, path + n * LANES) if wide else (n, path)
                 store(out[output], k, column, load(rows, 1 + output, n * LANES))
+
+
+replay_single = in_single_precision(replay, "coefficients", "factors", "rows", "kept", "sums")
 
 
 @inline
@@ -152,14 +157,11 @@ def _advance(time: Record, factors: Matrix, wide: bool, weights: Four, sums: Out
         _add(sums, ACCOUNT, _exp(factors, time.y, wide, 1.0, time.account), weights)
     (a, b, c, d), scale, shift = _factor(factors, time.x, wide), time.scale, time.shift
     z = fma(scale, a, shift), fma(scale, b, shift), fma(scale, c, shift), fma(scale, d, shift)
-    hermite, before = _exp(factors, time.x, wide, time.slope, time.level), _same(spread(0.0))
+    hermite, before = _exp(factors, time.x, wide, time.slope, time.level), _same(like(0.0, a))
     for n in range(time.terms):
-        (a, b, c, d), (e, f, g, h) = _load(sums, HERMITE + n), _product(hermite, weights)
-        _store(
-            sums,
-            HERMITE + n,
-            (fma(a, power, e), fma(b, power, f), fma(c, power, g), fma(d, power, h)),
-        )
+        for k, (size, weight) in enumerate(zip(hermite, weights)):
+            total = fma(load(sums, HERMITE + n, k * LANES), power, fma(size, weight, TINY))
+            store(sums, HERMITE + n, k * LANES, total - TINY)
         a = _following(z[0], hermite[0], before[0], n)
         if wide:
             b = _following(z[1], hermite[1], before[1], n)
@@ -168,7 +170,7 @@ def _advance(time: Record, factors: Matrix, wide: bool, weights: Four, sums: Out
                 _following(z[3], hermite[3], before[3], n),
             )
         hermite, before = (a, b, c, d) if wide else _same(a), hermite
-        power = power * correlation if power > 1e-100 else 0.0
+        power = power * correlation if power > TINY else 0.0
 
 
 @inline
@@ -178,11 +180,17 @@ def _following(z: Lanes, hermite: Lanes, before: Lanes, n: int) -> Lanes:
 
 @inline
 def _exp(factors: Matrix, row: int, wide: bool, slope: float, level: float) -> Four:
-    first = exp(fma(slope, load(factors, row, 0), level))
+    first = _exponential(fma(slope, load(factors, row, 0), level))
     if not wide:
         return _same(first)
     _, b, c, d = _load(factors, row)
-    return first, exp(fma(slope, b, level)), exp(fma(slope, c, level)), exp(fma(slope, d, level))
+    b, c, d = fma(slope, b, level), fma(slope, c, level), fma(slope, d, level)
+    return first, _exponential(b), _exponential(c), _exponential(d)
+
+
+@inline
+def _exponential(x: Lanes) -> Lanes:
+    return like(exp(like(x, spread(0.0))), x)
 
 
 @inline

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import (
@@ -38,11 +38,13 @@ from mcfarm.valuation.gaussian.replay import (
     ONE,
     TERMS,
     TIME,
+    TINY,
     ZERO,
     Entries,
     Events,
     Times,
     replay,
+    replay_single,
 )
 
 
@@ -160,8 +162,8 @@ class Tape:
         weights, factors = (np.broadcast_to(x, things.shape)[which] for x in (weights, factors))
         self.add(events[which], self.outputs[outputs], sizes * weights, factors)
 
-    def finished(self) -> "Recording":
-        """Put the events in order."""
+    def finished(self, precision: DTypeLike = float) -> "Recording":
+        """Put the events in order. In float32 they run twice as fast, to about six digits."""
         self.add(self.events(0.0, row=[ZERO]), ZERO, 0.0)  # so that no list is empty
         order = np.argsort(np.concatenate(self._positions), kind="stable")
         events, times = np.concatenate(self._events)[order], np.concatenate(self._times)
@@ -179,10 +181,11 @@ class Tape:
         read = np.split(events["lowest"] + events["length"] - HERMITE, restarts)
         needed = np.concatenate([np.maximum.accumulate(each[::-1])[::-1] for each in read])
         times["terms"][events["time"][advancing]] = needed[advancing]
+        coefficients = np.concatenate(self._coefficients)
         return Recording(
             events,
             entries[np.argsort(owners, kind="stable")],
-            np.concatenate(self._coefficients),
+            np.where(np.abs(coefficients) < TINY, 0.0, coefficients).astype(precision),
             times,
             observed(states),
             (len(self.outputs), self._rows, self._kept, self._factors),
@@ -211,9 +214,10 @@ class Recording:
         """
         outputs, rows, kept, count = self.counts
         out = buffers.empty(outputs, len(seeds), seeds.shape[2])
-        local = buffers.empty(count + len(self.states), WIDTH // len(seeds))
-        scratch = buffers.empty(rows, WIDTH), buffers.empty(kept, WIDTH)
+        precision = self.coefficients.dtype
+        shapes = (count + len(self.states), WIDTH // len(seeds)), (rows, WIDTH), (kept, WIDTH)
+        scratch = [buffers.empty(*x, dtype=precision) for x in (*shapes, (HERMITE + TERMS, WIDTH))]
         program = self.events, self.entries, self.coefficients, self.times, self.states
-        sums = buffers.zeros(HERMITE + TERMS, WIDTH)
-        replay(*program, batch.padded, factors, start, seeds, local, *scratch, sums, out)
+        run = replay_single if precision == np.float32 else replay
+        run(*program, batch.padded, factors, start, seeds, *scratch, out)
         return out.reshape(-1, seeds.shape[2])[:, : len(batch.paths) - start]
