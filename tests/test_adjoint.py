@@ -7,6 +7,7 @@ from books import HULL_WHITE, MARKET, TRADES, curve, one_set
 from support import SAMPLERS
 
 import mcfarm as mc
+from mcfarm.analytics.risk import adjoint
 from mcfarm.engine.plan import BlockPlan
 
 MEASURES = ("price", "cva", "dva", "fca", "fba")
@@ -84,6 +85,41 @@ def test_an_option_just_before_its_date_is_not_blurred(kind, csa):
     with pytest.warns(UserWarning, match="after the grid ends"):
         risks = both(simulation, book, kinds=["delta", "vega"], prices=False, integration="grid")
     assert_agree(*risks, 0.002, 0.25)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("notional", "hazard_rate", "mean_reversion", "volatility"),
+    [
+        (1e15, 0.5, 0.03, 0.01),
+        (1e-3, 1e-6, 0.03, 0.01),
+        (1e7, 0.02, 0.0, 0.02),
+        (1e7, 0.02, -0.05, 0.05),
+        (1e7, 0.02, 2.0, 0.01),
+        (1e7, 0.02, 0.03, 1e-7),
+        (1e7, 0.02, 0.03, 0.0),
+    ],
+)
+def test_single_precision_costs_a_risk_less_than_its_series_do(
+    notional, hazard_rate, mean_reversion, volatility, monkeypatch
+):
+    model = mc.HullWhite(curve(0.0), mean_reversion=mean_reversion, volatility=volatility)
+    terms = {"end": 30, "notional": notional}
+    trades = {
+        "swap": mc.Swap(start=0, strike=0.025, **terms),
+        "bermudan": mc.BermudanSwaption(expiry=20, strike=0.035, **terms),
+    }
+    csas = {"none": None, "zero": mc.CSA(), "one day": mc.CSA(margin_period_days=1)}
+    credit = mc.Credit(hazard_rate=hazard_rate, recovery=0.4)
+    book = {k: x.replace(credit=credit) for k, x in book_of(trades, csas).items()}
+    simulation = mc.Simulation(model, np.arange(1, 32), paths=128)
+    options = {"kinds": ["delta", "vega"], "prices": False, **FUNDING}
+    found = mc.sensitivities(simulation, book, **options)
+    monkeypatch.setattr(adjoint, "_MOST_VARIANCE", -1.0)
+    expected = mc.sensitivities(simulation, book, **options)
+    for name in (f"{x}_risk" for x in MEASURES[1:]):
+        largest = np.abs(expected[name]).max("factor")
+        assert (np.abs(found[name] - expected[name]) <= 1e-5 * largest).all(), name
 
 
 SWAP = mc.Swap(start=0, end=8, strike=0.03, notional=1e6)

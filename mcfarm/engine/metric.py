@@ -8,7 +8,6 @@ import xarray as xr
 
 from mcfarm.engine.reductions import MEAN, Reduction
 from mcfarm.kernels.jit import Matrix, Vector
-from mcfarm.products.custom.scripted import Scripted
 from mcfarm.simulation.planner import PathPlanner
 from mcfarm.valuation.batch import BATCH, Samples
 from mcfarm.valuation.resolved_book import ResolvedBook, ResolvedSet
@@ -38,11 +37,7 @@ def whole_set(netting_set: ResolvedSet, *, rows: float = 0, work: int = 0) -> Po
     if netting_set.from_states:  # such sets share the rows of their states, and sum plain options
         own, options = own // _SHARED, options - netting_set.plain_options * (1 - 1 / _SHARED)
         own, rows = own // 2, rows / 2  # each further task would draw all their days again
-    own += sum(
-        x.rows(len(netting_set.times))
-        for x in netting_set.options.values()
-        if isinstance(x, Scripted)
-    )
+    own += sum(x.extra_rows(len(netting_set.times)) for x in netting_set.options.values())
     size = max((rows + own) / _ROWS, options / _OPTIONS, len(netting_set.contracts) / _TRADES)
     return Portion(netting_set, size, netting_set.work + work)
 

@@ -169,6 +169,7 @@ def _add_offsets(values: Matrix, firsts: Vector, sums: OutCube) -> None:
             store(sums[squares], row, lane, squared)
             store(sums[0], row, lane, total)
         for path in range(whole, paths):
-            sums[0, row, path - whole] += values[row, path] - first
+            rest = values[row, path] - first
+            sums[0, row, path - whole] += rest
             if squares:
-                sums[1, row, path - whole] += (values[row, path] - first) ** 2
+                sums[1, row, path - whole] += rest * rest

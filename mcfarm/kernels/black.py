@@ -10,7 +10,7 @@ error is under 4e-11 for z from 0 to 40.
 
 import math
 
-from mcfarm.kernels.elementary import exp, log, split_polynomial
+from mcfarm.kernels.elementary import absolute, exp, log, split_polynomial
 from mcfarm.kernels.jit import inline
 from mcfarm.kernels.lanes import Lanes, fma, spread, where
 
@@ -42,8 +42,7 @@ def option_value(underlying: Lanes, annuity: Lanes, strike: float, deviation: fl
         extra = bachelier_time_value(underlying / annuity, deviation)
     elif deviation > _NO_DEVIATION and strike > 0:
         extra = black_time_value(underlying / annuity, strike, deviation)
-    size = where(annuity < 0.0, 0.0 - annuity, annuity)
-    return fma(size, extra, where(underlying < 0.0, 0.0, underlying))
+    return fma(absolute(annuity), extra, where(underlying < 0.0, 0.0, underlying))
 
 
 @inline
@@ -70,8 +69,7 @@ def option_slopes(
 @inline
 def bachelier_time_value(moneyness: Lanes, deviation: float) -> Lanes:
     """Return the time value, given the forward less the strike."""
-    z = moneyness * (1 / deviation)
-    z = where(z < 0.0, 0.0 - z, z)
+    z = absolute(moneyness) * (1 / deviation)
     z = where(z > _FAR, _FAR, z)
     return deviation * _density(z) * (1.0 - z * _mills(z))
 
@@ -81,10 +79,9 @@ def black_time_value(moneyness: Lanes, strike: float, deviation: float) -> Lanes
     """Return the time value, for a shifted strike above 0. It is 0 if the forward is not."""
     forward = moneyness + strike
     low = where(moneyness < 0.0, forward, strike)
-    z = log(fma(moneyness, 1 / strike, 1.0)) * (1 / deviation)
-    z = where(z < 0.0, 0.0 - z, z) - deviation / 2
+    z = absolute(log(fma(moneyness, 1 / strike, 1.0))) * (1 / deviation) - deviation / 2
     z = where(z < _FAR, z, _FAR)
-    density, ratio = _density(z), _mills(where(z < 0.0, 0.0 - z, z))
+    density, ratio = _density(z), _mills(absolute(z))
     tail = where(z < 0.0, 1.0 - density * ratio, density * ratio)
     return where(forward > 0.0, low * (tail - density * _mills(z + deviation)), 0.0)
 
@@ -92,7 +89,7 @@ def black_time_value(moneyness: Lanes, strike: float, deviation: float) -> Lanes
 @inline
 def normal(z: Lanes) -> tuple[Lanes, Lanes]:
     """Return the normal distribution function and its density. NaN counts as far below 0."""
-    size = where(z < 0.0, 0.0 - z, z)
+    size = absolute(z)
     near = size < _FAR
     size = where(near, size, 0.0)
     density = where(near, _density(size), 0.0)

@@ -87,5 +87,5 @@ def copy(array: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def _aligned(size: int) -> NDArray[np.float64]:
     memory = np.empty(size + _LINE)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % (8 * _LINE) // 8
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % (8 * _LINE) // 8
     return memory[skip : skip + size]

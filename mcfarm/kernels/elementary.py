@@ -54,6 +54,19 @@ def to_real(integers: Lanes) -> Lanes:
 
 
 @inline
+def absolute(x: Lanes) -> Lanes:
+    """Return |x|."""
+    return reinterpret(reinterpret(x) & (2**63 - 1))
+
+
+@inline
+def clipped(x: Lanes, lowest: Lanes | float, highest: Lanes | float) -> Lanes:
+    """Return the nearest number between two bounds. NaN stays NaN."""
+    capped = where(x > highest, highest, x)
+    return where(capped < lowest, lowest, capped)
+
+
+@inline
 def split_polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
     """Sum a polynomial's even and odd powers apart, as two short chains that run side by side."""
     return fma(x, polynomial(x * x, coefficients[1::2]), polynomial(x * x, coefficients[::2]))
@@ -83,7 +96,7 @@ def _exp(x: Lanes, fit: tuple[float, ...]) -> Lanes:
         return _exp_reduced(x, fit)
     ordinary = every(x * x < 700.0**2)
     if not ordinary:
-        x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
+        x = clipped(x, -746.0, 710.0)
     rounded = fma(x, 1 / math.log(2.0), ROUNDER)
     k = rounded - ROUNDER
     series = _exp_reduced(fma(k, -_LOG2_REST, fma(k, -_LOG2_HEAD, x)), fit)

@@ -26,8 +26,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcfarm.kernels import buffers
-from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutMatrix, Vector, inline, kernel
-from mcfarm.kernels.lanes import LANES, Lanes, fma, load, spread, store, where
+from mcfarm.kernels.elementary import clipped
+from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutMatrix, Vector, kernel
+from mcfarm.kernels.lanes import LANES, fma, load, spread, store
 from mcfarm.kernels.splines import basis_at, on_lanes
 
 _FINE, _COARSE = 16, 8  # intervals of f, and of g and h
@@ -278,11 +279,6 @@ def _fill_design(
         row += intervals[term] + 3
 
 
-@inline
-def _within(x: Lanes, low: float, high: float) -> Lanes:
-    return where(x < low, low, where(x > high, high, x))
-
-
 @kernel
 def _evaluate(
     bounds: Cube,
@@ -300,7 +296,7 @@ def _evaluate(
         for path in range(0, out.shape[1], LANES):
             value = spread(linear[row, count])
             for n in range(count):
-                x = _within(load(regressors[row], n, path), bounds[row, 0, n], bounds[row, 1, n])
+                x = clipped(load(regressors[row], n, path), bounds[row, 0, n], bounds[row, 1, n])
                 value = fma(linear[row, n], x, value)
                 store(bounded, n, 0, x)
             for term in range(first, first + counts[row]):
@@ -310,7 +306,7 @@ def _evaluate(
                     position = fma(positions[term, n], x, position)
                     size = fma(multipliers[term, n], x, size)
                 if term > first:
-                    position = _within(position, 0.0, _FINE)
+                    position = clipped(position, 0.0, _FINE)
                 value = fma(on_lanes(coefficients, term, position, 0), size, value)
-            store(out, row, path, _within(value, bounds[row, 0, count], bounds[row, 1, count]))
+            store(out, row, path, clipped(value, bounds[row, 0, count], bounds[row, 1, count]))
         first += counts[row]

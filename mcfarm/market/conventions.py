@@ -120,8 +120,10 @@ def period_name(name: str, value: object) -> str:
     return f"{counts[0]}{units}"
 
 
-def nominal_years(period: str) -> float:
-    """Return the length of a period from `period_name`, where a year has 12 months or 365 days."""
+def nominal_years(period: str | float) -> float:
+    """Return a number as it is, or the years in a `period_name`, of 12 months or 365 days each."""
+    if not isinstance(period, str):
+        return period
     return int(period[:-1]) / {"Y": 1, "M": 12, "W": 365 / 7, "D": 365}[period[-1]]
 
 

@@ -128,6 +128,10 @@ class Option(Part):
         """Whether it is an FX option, whose two cash flows are in two currencies."""
         return bool((cash_flows.currencies(self.flows) != self.currency).any())
 
+    def extra_rows(self, times: int) -> int:
+        """Return about how many more observables than a swaption it needs, at so many times."""
+        return 0
+
     @property
     def last_date(self) -> float:
         """Its own last date, or that of an embedded option."""

@@ -169,7 +169,7 @@ class OptionQuote(Quote):
 
     @property
     def _float_years(self) -> float:
-        return _years(self.float_frequency or "6M")
+        return conventions.nominal_years(self.float_frequency or "6M")
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +220,7 @@ class SwaptionQuote(OptionQuote):
     @property
     def span(self) -> tuple[float, float]:
         """Its expiry and its tenor, in nominal years."""
-        return _years(self.expiry), _years(self.tenor)
+        return conventions.nominal_years(self.expiry), conventions.nominal_years(self.tenor)
 
     def option(self, strike: float, payer: bool, as_of: date | None, market: Market) -> Product:
         """Return the swaption at a strike."""
@@ -231,7 +231,7 @@ class SwaptionQuote(OptionQuote):
                 end=_after(expiry, self.tenor),
                 strike=strike,
                 payer=payer,
-                fixed_period=_years(self.fixed_frequency),
+                fixed_period=conventions.nominal_years(self.fixed_frequency),
                 floating_period=self._float_years,
             )
         index = market.index(self.index)
@@ -291,14 +291,16 @@ class CapQuote(OptionQuote):
     @property
     def span(self) -> tuple[float, float]:
         """Its start and its tenor, in nominal years."""
-        return _years(self.expiry or 0.0), _years(self.tenor)
+        return conventions.nominal_years(self.expiry or 0.0), conventions.nominal_years(self.tenor)
 
     def option(self, strike: float, payer: bool, as_of: date | None, market: Market) -> Product:
         """Return the cap or the floor at a strike."""
         index = None if self.index is None else market.index(self.index)
         period = index.tenor if index else self.float_frequency or "6M"
         skips_first = not (self.expiry or (index and index.overnight))
-        if skips_first and _years(self.tenor) <= _years(period):
+        if skips_first and conventions.nominal_years(self.tenor) <= conventions.nominal_years(
+            period
+        ):
             raise InputError(
                 f"Without its first {period} period, nothing is left of it. Give a longer tenor."
             )
@@ -340,10 +342,6 @@ def _period(name: str, value: object) -> str | float:
     return float(timeline.years(name, checks.positive(name, value)))
 
 
-def _years(period: str | float) -> float:
-    return conventions.nominal_years(period) if isinstance(period, str) else period
-
-
 def _label(period: str | float) -> str:
     return period if isinstance(period, str) else f"{period:g}Y"
 
@@ -351,7 +349,7 @@ def _label(period: str | float) -> str:
 def _after(start: date | float | None, period: str | float) -> Any:
     """Add a period to a date, to a time, or to a today that has no date."""
     if not isinstance(start, date):
-        return (start or 0.0) + _years(period)
+        return (start or 0.0) + conventions.nominal_years(period)
     if not isinstance(period, str):
         months = round(12 * period)
         period = f"{months}M" if abs(12 * period - months) < 1e-3 else f"{round(365 * period)}D"

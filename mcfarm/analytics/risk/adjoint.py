@@ -1,4 +1,4 @@
-"""The risk of XVAs and of prices to every curve, FX spot and volatility, in the base run.
+"""The risk of XVAs under Hull-White to every curve, FX spot and volatility, in the base run.
 
 This is adjoint differentiation (Giles and Glasserman 2006, Smoking adjoints: fast Monte Carlo
 Greeks). Each path is valued, its margining is run backward, and a tape then passes the weights on
@@ -6,113 +6,36 @@ its values to the factors. The cost hardly depends on how many of those there ar
 its own derivatives, so they have standard errors as any mean does.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Self, cast
 
 import numpy as np
 
-from mcfarm.analytics.pricing.prices import Prices
-from mcfarm.analytics.risk.factors import Bump, RiskFactor
+from mcfarm.analytics.risk.factor_moves import FactorMoves
 from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
 from mcfarm.engine.metric import Estimator, Portion, whole_set
-from mcfarm.farm import blocks
 from mcfarm.kernels import buffers
-from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutCube, OutMatrix, Vector, kernel
+from mcfarm.kernels.jit import Matrix, OutCube, OutMatrix, Vector, kernel
 from mcfarm.kernels.lanes import LANES, add, load, store, where
-from mcfarm.market.currencies import BASE
-from mcfarm.models.hull_white.model import HullWhite
-from mcfarm.products.binding import CurveSet
-from mcfarm.products.cash_flows import CashFlows
 from mcfarm.products.contract import Contract, Option, Part, SimulatedFlows, formulas_of
-from mcfarm.products.formulas import Formula
-from mcfarm.valuation.batch import BATCH, Batch, Samples, padded
+from mcfarm.valuation.batch import Batch, Samples, padded
 from mcfarm.valuation.daily.adjoint import MarginingAdjoint
 from mcfarm.valuation.gaussian import boundaries
 from mcfarm.valuation.gaussian.adjoint import PortfolioAdjoint
 from mcfarm.valuation.gaussian.boundaries import ExerciseBoundaries
-from mcfarm.valuation.gaussian.decisions import Decisions
 from mcfarm.valuation.gaussian.evaluation import IN_ACCOUNT
-from mcfarm.valuation.gaussian.fx import FxAdjoint, is_fx
-from mcfarm.valuation.gaussian.hermite import Underlying
+from mcfarm.valuation.gaussian.fx import is_fx
 from mcfarm.valuation.gaussian.holdings import Polynomials
 from mcfarm.valuation.gaussian.portfolio import Portfolio, is_plain
-from mcfarm.valuation.gaussian.replay import GROWTH, ONE
-from mcfarm.valuation.gaussian.tape import Moves, Tape, observed
+from mcfarm.valuation.gaussian.replay import ONE
+from mcfarm.valuation.gaussian.tape import Tape
 from mcfarm.valuation.gaussian.values import PortfolioValues
-from mcfarm.valuation.gaussian.vegas import Vegas, VolatilityMoves, joint_process, scalings
+from mcfarm.valuation.gaussian.vegas import Vegas
 from mcfarm.valuation.resolved_book import ResolvedSet
 from mcfarm.valuation.valuation import Valuation
 
 _COST = 4  # of an adjoint, in valuations
-_TRADES = 32  # whose prices share a tape
-
-
-@dataclass(frozen=True, eq=False)
-class FactorMoves:
-    """What a rise of one basis point in each of some factors does."""
-
-    shifts: Sequence[CurveSet | None]  # None for a volatility
-    volatilities: Mapping[int, VolatilityMoves]  # by currency. It is empty if none moves.
-    shares: Cube | None = None  # [piece, driver, factor]: how far each scales each volatility
-
-    @classmethod
-    def of(
-        cls,
-        model: HullWhite,
-        bumps: Mapping[RiskFactor, Bump],
-        shifts: Mapping[int, CurveSet],
-        horizon: float,
-    ) -> tuple[list[int], Self]:
-        """Return the numbers of the factors that adjoints serve, and what those factors do."""
-        scaled = {}
-        for n, (factor, bump) in enumerate(bumps.items(), start=1):
-            up, down = (cast(HullWhite, x.model) for x in (bump.up, bump.down))
-            if factor.kind == "vega" and (shares := scalings(model, up, down)) is not None:
-                scaled[n] = shares / bump.width
-        none = np.zeros(joint_process(model).sigmas.shape)
-        shares = np.stack([*[none] * len(shifts), *scaled.values(), none], axis=-1)[..., :-1]
-        volatilities = VolatilityMoves.by_currency(model, shares, horizon) if scaled else {}
-        return [*shifts, *scaled], cls(
-            [*shifts.values(), *[None] * len(scaled)], volatilities, shares
-        )
-
-    def of_flows(
-        self,
-        flows: CashFlows,
-        formulas: Mapping[int, Formula],
-        things: IntVector | slice = slice(None),
-    ) -> Moves:
-        """Return the moves of each cash flow's sum of money and of its growth, or of some."""
-        logs = np.zeros((len(self.shifts), len(flows), 2))
-        for own, shift in zip(logs, self.shifts, strict=True):
-            if shift:
-                own += shift.log_payment(flows)[:, None]
-                own[:, 1] += shift.log_growth(flows, formulas)
-        return Moves.of(logs.reshape(len(logs), -1).T[things])
-
-    def of_bonds(self, currency: int, maturities: Vector) -> Moves:
-        """Return the moves of what some zero bonds cost today, in the base currency."""
-        logs = [x.log_prices(currency, maturities) if x else 0 * maturities for x in self.shifts]
-        return Moves.of(np.transpose(logs))
-
-    def of_fx(self, valuation: Valuation, trades: ResolvedSet, prices: bool) -> FxAdjoint | None:
-        """Return the adjoint of a set's FX parts, if it has any, for its XVAs or its prices."""
-        contracts = trades.contracts.values()
-        parts = [
-            (n * prices, x) for n, each in enumerate(contracts) for x in each.parts if is_fx(x)
-        ]
-        if not parts or self.shares is None:
-            return None
-        moves = partial(self.of_flows, formulas=formulas_of(contracts))
-        model, table = cast(HullWhite, valuation.planner.model), valuation.table
-        if prices:  # which depend on no state
-            return FxAdjoint(
-                model, parts, moves, self.shares, {}, table, np.zeros(1), np.zeros(0, int)
-            )
-        own = table.in_currency(trades.currency), trades.times, trades.paydays
-        return FxAdjoint(model, parts, moves, self.shares, self.volatilities, *own)
+_MOST_VARIANCE = 9.0  # of a bank account's logarithm, up to which float32 has the range for a tape
 
 
 def covers(netting_set: ResolvedSet) -> bool:
@@ -200,7 +123,9 @@ class _SetAdjoint:
                 self._slopes.append(self._states(portfolio, valued, adjoint))
         for vegas in self._vegas.values():
             vegas.close()
-        self._recording = tape.finished(np.float32)  # whose rounding is below its series' error
+        variances = (x.process.transition(0.0, x.flows["payment"].max()).yy for x in parts[0])
+        single = max(variances, default=0.0) < _MOST_VARIANCE
+        self._recording = tape.finished(np.float32 if single else np.float64)
         del self._tape, self._vegas
 
     def _states(
@@ -290,89 +215,3 @@ def _split(exposures: Matrix, weights: Matrix, first: int, parts: OutCube, sums:
                 store(parts[k], date, first + path, part)
                 add(sums, k, path, part * weights[k, date])
                 add(sums, k + 2, path, part * weights[k + 2, date])
-
-
-@dataclass(frozen=True, eq=False)
-class PriceAdjoint(Prices):
-    """The risks [trade x factor] of the parts that `covers_price` accepts.
-
-    Options' holders exercise at their best, so the paths keep their decisions. FX parts have
-    closed forms.
-    """
-
-    moves: FactorMoves
-
-    def split(self, netting_set: ResolvedSet) -> list[Portion]:
-        """Take a few trades at a time."""
-        groups = blocks.groups(list(netting_set.contracts), lambda _: 1, _TRADES)
-        sets = (netting_set.only(names) for names in groups)
-        rows = len(self.moves.shifts)
-        return [
-            whole_set(x, rows=rows * len(x.contracts))._replace(work=1000 * _TRADES) for x in sets
-        ]
-
-    def option_times(self, netting_set: ResolvedSet) -> Vector:
-        """Have every option trained, since that finds its boundaries."""
-        return np.zeros(1)
-
-    def batch(self, rows: int) -> int:
-        """Its tapes are long."""
-        return BATCH
-
-    def plan(self, valuation: Valuation, portions: Sequence[Portion]) -> Samples:
-        """Return the function that yields each portion's risks."""
-        tapes = [self._recorded(valuation, portion.netting_set) for portion in portions]
-        return lambda batch: (each(batch) for each in tapes)
-
-    def _recorded(self, valuation: Valuation, trades: ResolvedSet) -> Callable[[Batch], Matrix]:
-        count, formulas = len(self.moves.shifts), formulas_of(trades.contracts.values())
-        tape, fills = Tape(len(trades.contracts) * count, 1), []
-        for portfolio in valuation.option_portfolios(trades):
-            table = valuation.table.in_currency(portfolio.currency)
-            exercised, rows = tape.factors(len(portfolio.dates))
-            fills.append((Decisions.of(portfolio, table, np.inf), rows))
-            decisions, maturities, amounts, things = _delivered(portfolio)
-            times, owners = portfolio.dates[decisions], portfolio.trades[things // 2]
-            levels, slopes = portfolio.process.log_bonds(portfolio.curve, times, maturities)
-            deflators, x = observed(table.shared_deflators(times)), observed(table.states(times, 0))
-            held, paid = exercised[decisions], tape.rows(len(times))
-            events = tape.events(
-                0.0, row=tape.seeds[0], level=levels, state=x, slope=slopes, held=held
-            )
-            tape.add(events, paid, amounts, GROWTH, deflators)
-            events = tape.events(1.0, row=paid)
-            logs = self.moves.of_flows(portfolio.sources, formulas, portfolio.things)
-            which, outputs, sizes = logs.entries(things)
-            tape.add(events[which], tape.outputs[owners[which] * count + outputs], sizes)
-            if moves := self.moves.volatilities.get(portfolio.currency):
-                vegas = Vegas(tape, table, moves, len(trades.contracts))
-                on_v, foreign = -(slopes**2) / 2, portfolio.currency != BASE
-                vegas.observe(events, times, u=slopes, v=on_v, y=-1.0, z=foreign, owners=owners)
-                vegas.close()
-        recording, fx = tape.finished(), self.moves.of_fx(valuation, trades, prices=True)
-
-        def risks(batch: Batch) -> Matrix:
-            factors = recording.empty_factors(batch)
-            for decisions, rows in fills:
-                factors[rows] = held = decisions(batch)
-                (later,) = np.nonzero(decisions.decisions["later"])
-                factors[rows][later] -= held[later - 1]
-            found = recording(batch, factors, np.ones((1, 1, batch.padded.shape[1])))
-            if fx:
-                more = fx(batch, np.ones((1, 2, batch.padded.shape[1])))
-                found[: len(more)] += more
-            return found
-
-        return risks
-
-
-def _delivered(portfolio: Portfolio) -> tuple[IntVector, Vector, Vector, IntVector]:
-    """Return the decision, maturity, amount and thing of each bond that each date would deliver."""
-    parts = []
-    for held in portfolio.options:
-        bonds = Underlying.of(portfolio, held)
-        date, own = bonds.delivered(np.arange(len(held.decisions)), held.option.SINGLE_EXERCISE)
-        columns = bonds.maturities[own], bonds.amounts[own], bonds.things[own]
-        parts.append((held.decisions.start + date, *columns))
-    decisions, maturities, amounts, things = map(np.concatenate, zip(*parts, strict=True))
-    return decisions, maturities, amounts, things

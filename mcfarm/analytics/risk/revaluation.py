@@ -16,8 +16,8 @@ from typing import Literal
 import numpy as np
 
 from mcfarm.analytics.pricing.prices import Prices
-from mcfarm.analytics.risk import adjoint, dependencies, pathwise
-from mcfarm.analytics.risk.adjoint import FactorMoves, PriceAdjoint, XvaAdjoint
+from mcfarm.analytics.risk import dependencies, pathwise
+from mcfarm.analytics.risk.coverage import Adjoints
 from mcfarm.analytics.risk.factors import Bump, RiskFactor
 from mcfarm.analytics.risk.market_state import FUNDING, OWN, MarketState, credit_name
 from mcfarm.analytics.risk.pathwise import PathwiseDeltas
@@ -29,8 +29,6 @@ from mcfarm.engine.reductions import GROUP_MEANS
 from mcfarm.engine.request import Estimates, Request, Scenario
 from mcfarm.farm.statistics import GroupMeans
 from mcfarm.kernels.jit import Cube, Matrix, Vector
-from mcfarm.models.hull_white.model import HullWhite
-from mcfarm.models.lmm.model import LiborMarketModel
 from mcfarm.products import cash_flows
 from mcfarm.products.cash_flows import CashFlows
 from mcfarm.products.contract import formulas_of
@@ -62,9 +60,6 @@ class _DiscountedExposures(Estimator):
 class Revaluation:
     """The base run, and a pair of runs for each factor that needs them."""
 
-    _xva_adjoint: Estimator
-    _price_adjoint: Prices | None
-
     def __init__(
         self,
         book: ResolvedBook,
@@ -82,35 +77,24 @@ class Revaluation:
             for n, (factor, bump) in enumerate(bumps.items(), start=1)
             if bump.shift and not dependencies.moves_paths(factor, bump)
         }
-        self._shifted, self._differentiated = list(shifts), list[int]()
+        self._shifted = list(shifts)
         self._deltas = PathwiseDeltas(self._xva.weights, list(shifts.values()))
         contracts = book.contracts
         self._simulated = [name for name, x in contracts.items() if prices and x.simulated]
-        self._adjoint_sets, self._adjoint_trades = list[ResolvedSet](), list[str]()
-        moves = FactorMoves([], {})
-        if method == "adjoint" and isinstance(state.model, HullWhite):
-            self._differentiated, moves = FactorMoves.of(state.model, bumps, shifts, book.dates[-1])
-        if self._differentiated:
-            self._adjoint_sets = list(filter(adjoint.covers, self._exposed))
-            self._adjoint_trades = [
-                x for x in self._simulated if adjoint.covers_price(contracts[x])
-            ]
+        self._adjoints = Adjoints()
+        if method == "adjoint":
+            trades = {name: contracts[name] for name in self._simulated}
+            asked = self._exposed, self._xva.weights, trades, prices
+            self._adjoints = Adjoints.of(state, bumps, *asked, book.dates[-1])
         # A mean reversion has no adjoint. Its XVAs are differenced against the base run's.
         reversions = (
             x for k, x in bumps.items() if "mean_reversion" in k.bucket and k.kind == "vega"
         )
-        self._forward = set(reversions if self._adjoint_sets else ())
-        self._xva_adjoint = XvaAdjoint(self._xva.weights, moves)
-        self._price_adjoint = prices and PriceAdjoint(prices.grid, prices.user_payoffs, moves)
-        plain_lmm = (
-            isinstance(state.model, LiborMarketModel) and not state.model.stochastic_volatility
-        )
-        if method == "adjoint" and plain_lmm:
-            self._use_lmm_adjoint()
+        self._forward = set(reversions if self._adjoints.sets else ())
 
-        self._other_sets = [x for x in self._exposed if x not in self._adjoint_sets]
+        self._other_sets = [x for x in self._exposed if x not in self._adjoints.sets]
         self._linear = [x for x in self._other_sets if shifts and pathwise.applies_to(x)]
-        self._other_trades = set(self._simulated).difference(self._adjoint_trades)
+        self._other_trades = set(self._simulated).difference(self._adjoints.trades)
         bumped = [
             name for x in self._other_sets if not pathwise.applies_to(x) for name in x.contracts
         ]
@@ -121,31 +105,16 @@ class Revaluation:
         self._formulas = formulas_of(self._book.contracts.values())
         self._touched = [self._touched_by(n, *x) for n, x in enumerate(bumps.items(), start=1)]
 
-    def _use_lmm_adjoint(self) -> None:
-        """It serves every curve that a price or an exposure reads."""
-        from mcfarm.analytics.risk import lmm_adjoint  # scipy.sparse is slow to import
-
-        bumps, prices, contracts = self._bumps.values(), self._prices, self._book.contracts
-        shifts = {n: x.up.shift_from(self._state) for n, x in enumerate(bumps, start=1)}
-        self._differentiated = [n for n, shift in shifts.items() if shift]
-        if own := [shifts[n] for n in self._differentiated]:
-            self._adjoint_sets = list(filter(lmm_adjoint.covers, self._exposed))
-            self._adjoint_trades = [
-                x for x in self._simulated if lmm_adjoint.covers_price(contracts[x])
-            ]
-            self._xva_adjoint = lmm_adjoint.XvaDeltas(self._xva.weights, own)
-            self._price_adjoint = prices and lmm_adjoint.PriceDeltas(
-                prices.grid, prices.user_payoffs, own
-            )
-
     def requests(self, planner: PathPlanner) -> list[Request]:
         """Return the base run's request, and then each factor's. Many have nothing to run."""
         base: dict[Estimator, Sequence[ResolvedSet]]
         base = {self._profiles: self._other_sets, self._deltas: self._linear}
-        base[self._xva_adjoint] = self._adjoint_sets
-        if self._prices and self._price_adjoint:
+        if self._adjoints.of_xvas:
+            base[self._adjoints.of_xvas] = self._adjoints.sets
+        if self._prices:
             base[self._prices] = self._book.sets
-            base[self._price_adjoint] = self._with_only(self._adjoint_trades)
+        if self._adjoints.of_prices:
+            base[self._adjoints.of_prices] = self._with_only(self._adjoints.trades)
         today = [Scenario(replace(planner, model=self._state.model))]
         requests = [Request(self._book, base, today, GROUP_MEANS)]
         for bump, touched in zip(self._bumps.values(), self._touched, strict=True):
@@ -205,9 +174,9 @@ class Revaluation:
         means = np.zeros((len(results), len(self._simulated), groups))
         means[0] = results[0][0][self._prices].reshape(means[0].shape)
         rows = {name: n for n, name in enumerate(self._simulated)}
-        if self._price_adjoint and (trades := [rows[name] for name in self._adjoint_trades]):
-            risks = results[0][0][self._price_adjoint].reshape(len(trades), -1, groups)
-            means[np.ix_(self._differentiated, trades)] = risks.swapaxes(0, 1)
+        if self._adjoints.of_prices and (trades := [rows[name] for name in self._adjoints.trades]):
+            risks = results[0][0][self._adjoints.of_prices].reshape(len(trades), -1, groups)
+            means[np.ix_(self._adjoints.factors, trades)] = risks.swapaxes(0, 1)
         self._add_differences(
             means, results, self._prices, lambda x: (rows[n] for n in x.contracts)
         )
@@ -222,16 +191,18 @@ class Revaluation:
         linear = np.array([rows[each.name] for each in self._linear], int)
         means[np.ix_(np.array(self._shifted, int), linear)] = deltas.swapaxes(0, 1)
 
-        profiles, count = {}, len(self._differentiated) * len(ADJUSTMENTS)
+        profiles, count = {}, len(self._adjoints.factors) * len(ADJUSTMENTS)
         for estimator, own, extra in (
             (self._profiles, self._other_sets, 0),
-            (self._xva_adjoint, self._adjoint_sets, count),
+            (self._adjoints.of_xvas, self._adjoints.sets, count),
         ):
             ends = np.cumsum([2 * len(each.dates) + extra for each in own], dtype=int)
-            for each, found in zip(own, np.split(base[estimator], ends), strict=False):
+            for each, found in zip(
+                own, np.split(base[estimator], ends) if estimator else (), strict=False
+            ):
                 profiles[each.name], risks = np.split(found, [2 * len(each.dates)])
                 if extra:
-                    means[self._differentiated, rows[each.name]] = risks.reshape(
+                    means[self._adjoints.factors, rows[each.name]] = risks.reshape(
                         -1, *means.shape[2:]
                     )
         # For each set, [adjustment, date, group]: the exposure that each adjustment weighs.
@@ -281,7 +252,7 @@ class Revaluation:
         if not (everything or shift or bump.moves_model):
             return {}
         sets, trades = self._other_sets, self._other_trades
-        if everything and number not in self._differentiated:
+        if everything and number not in self._adjoints.factors:
             sets, trades = self._exposed, set(self._simulated)
         if everything and (currency := dependencies.only_currency(factor, self._state)):
             sets = [

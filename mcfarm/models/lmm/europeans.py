@@ -17,7 +17,7 @@ import numpy as np
 from mcfarm.core import timeline
 from mcfarm.kernels.jit import IntVector, Vector, table
 from mcfarm.market.observables import Europeans, Observables, WithEuropeans
-from mcfarm.models.lmm import kernel, smile
+from mcfarm.models.lmm import records, smile
 from mcfarm.models.lmm.frozen_weights import FrozenWeights
 from mcfarm.models.lmm.portfolios import tabulated
 from mcfarm.models.lmm.specification import Specification
@@ -28,8 +28,8 @@ _MOST_STEPS = 256  # of a simulation's, at which a smile lets the volatility mov
 class EuropeanTables(NamedTuple):
     """The kernel's tables for the options that some rows hold."""
 
-    options: kernel.Options
-    assets: kernel.Assets
+    options: records.Options
+    assets: records.Assets
     deviations: Vector  # for each row in turn, those of the options that it holds
     smiles: smile.Smiles  # in their place, under stochastic volatility
 
@@ -39,7 +39,7 @@ class EuropeanTables(NamedTuple):
         model: Specification,
         grid: Vector,
         wanted: Observables,
-        rows: kernel.Rows,
+        rows: records.Rows,
         last_bond: IntVector,
     ) -> "EuropeanTables":
         """Make the tables, and point the rows and their last bonds at them."""
@@ -47,7 +47,7 @@ class EuropeanTables(NamedTuple):
         if process := model.smile_process:
             stops, own_grid = grid[:: -(-len(grid) // _MOST_STEPS)], model.grid
             model = replace(model, grid=lambda times: own_grid(timeline.merged(times, stops)))
-        options, assets = [np.zeros(0, kernel.OPTION)], [np.zeros(0, kernel.ASSET)]
+        options, assets = [np.zeros(0, records.OPTION)], [np.zeros(0, records.ASSET)]
         deviations, (option_count, asset_count, count) = [np.zeros(0)], (0, 0, 0)
         for own, europeans in wanted.europeans if isinstance(wanted, WithEuropeans) else ():
             times, size = wanted.times[own], len(europeans.times)
@@ -70,7 +70,7 @@ class EuropeanTables(NamedTuple):
             annuity = {"first_annuity": firsts[1::2] + 1, "end_annuity": ends[1::2]}
             strike = levels - frozen.moneyness
             options.append(
-                table(kernel.OPTION, period=running, strike=strike, **underlying, **annuity)
+                table(records.OPTION, period=running, strike=strike, **underlying, **annuity)
             )
             assets.append(bonds)
             last_bond[own] = np.maximum(last_bond[own], last.max())

@@ -83,11 +83,11 @@ class FrozenWeights:
     def values(self, model: Specification) -> Vector:
         """Return the options' values [right], under a model with the same curves and tenor."""
         variances, levels = self._variances(model)
-        total = variances.sum(axis=0) + self._after_expiry(model, levels)
         if process := model.smile_process:
             (today,) = smile.smiles(process, self.steps(model), np.zeros(1))
             extra = smile.time_values(today, self.moneyness, levels)
         else:
+            total = variances.sum(axis=0) + self._after_expiry(model, levels)
             extra, _ = black.time_value(self.moneyness, np.sqrt(total), levels)
         return np.maximum(self.annuities * self.moneyness, 0.0) + np.abs(self.annuities) * extra
 

@@ -30,7 +30,7 @@ import numpy as np
 from mcfarm.core import timeline
 from mcfarm.kernels.jit import Cube, Matrix, Vector
 from mcfarm.market.observables import NUMERAIRE, Observables
-from mcfarm.models.lmm import kernel
+from mcfarm.models.lmm import records
 from mcfarm.models.lmm.specification import Specification
 from mcfarm.sampling.bridge import middle_days
 
@@ -78,7 +78,9 @@ def with_spare_period(model: Specification) -> Specification:
     )
 
 
-def hold(steps: kernel.Steps, ends: Vector, model: Specification, periods: int, spare: int) -> None:
+def hold(
+    steps: records.Steps, ends: Vector, model: Specification, periods: int, spare: int
+) -> None:
     """Give each step the holdings of the piece in which it ends.
 
     So many periods are stepped, and `spare` is the number that a spare one has.

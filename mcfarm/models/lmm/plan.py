@@ -10,7 +10,7 @@ from mcfarm.core import timeline
 from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Cube, IntVector, OutMatrix, Vector, table
 from mcfarm.market.observables import Observables, WithEuropeans
-from mcfarm.models.lmm import kernel, overnight, volatility_step
+from mcfarm.models.lmm import kernel, overnight, records, stepping, volatility_step
 from mcfarm.models.lmm.europeans import EuropeanTables
 from mcfarm.models.lmm.portfolios import tabulated
 from mcfarm.models.lmm.specification import Specification
@@ -28,11 +28,11 @@ class LmmPlan(PathPlan):
     """A time between grid times is a partial step, along the Brownian bridge."""
 
     brownian: Recurrence
-    periods: kernel.Periods
+    periods: records.Periods
     loadings: Cube
-    steps: kernel.Steps
-    rows: kernel.Rows
-    assets: kernel.Assets
+    steps: records.Steps
+    rows: records.Rows
+    assets: records.Assets
     europeans: EuropeanTables
     options: tuple[float, bool, bool]  # the kernel's terminal_bond, lognormal and corrected
     highest: float
@@ -89,7 +89,7 @@ class LmmPlan(PathPlan):
             count = min(count, max(last_bond.max(), wanted.states.max() + 1) + 1)
         rows["last_bond"] = last_bond
         periods = table(
-            kernel.PERIOD,
+            records.PERIOD,
             today=model.initial_forwards,
             accrual=np.diff(tenor),
             inverse_accrual=1 / np.diff(tenor),
@@ -108,7 +108,7 @@ class LmmPlan(PathPlan):
         loadings = model.loadings(grid[bridge.step_of[steps["node"][moving]]], ends[moving])
         loadings = np.pad(loadings[:, :count], ((len(steps) - len(loadings), 0), (0, 0), (0, 0)))
         factors, corrected = loadings.shape[2], model.scheme == "predictor_corrector"
-        stepping = int((steps["end"] - steps["live"]).sum()) * (1 + corrected) * (2 + factors // 3)
+        evolving = int((steps["end"] - steps["live"]).sum()) * (1 + corrected) * (2 + factors // 3)
         variances = np.einsum("s,spf->p", steps["length"] * steps["on_grid"], loadings**2)
         terminal = model.curves.discount.discount(tenor[-1]) if model.measure == "terminal" else 0.0
         formulas = 5 * len(europeans.deviations) + 35 * len(europeans.smiles)
@@ -122,11 +122,11 @@ class LmmPlan(PathPlan):
             factors=factors + bool(process),
             leading=factors,  # so the forwards get the Sobol dimensions that they would without it
             times=wanted.times,
-            work=stepping + 2 * factors * len(steps) + len(assets) + len(wanted) + formulas,
+            work=evolving + 2 * factors * len(steps) + len(assets) + len(wanted) + formulas,
             log_variance=log_variance,
             brownian=Recurrence.of(bridge.brownian_increments(factors + bool(process))),
             periods=periods,
-            loadings=kernel.padded(loadings),
+            loadings=stepping.padded(loadings),
             steps=steps,
             rows=rows[observed[order]],
             assets=assets,
@@ -143,11 +143,11 @@ class LmmPlan(PathPlan):
     ) -> None:
         """Scale the normals to increments, then step and evaluate."""
         count, paths = len(self.periods), health.shape[1]
-        rows = max(count + 1, kernel.CARRIED)
-        scratch = buffers.empty(7 * rows, kernel.WIDTH).reshape(7, rows, kernel.WIDTH)
+        rows = max(count + 1, records.CARRIED)
+        scratch = buffers.empty(7 * rows, records.WIDTH).reshape(7, rows, records.WIDTH)
         out[self.today, first : first + paths] = self.today_values[:, None]
         self.brownian.apply(normals, paths)
-        factors, scales = self.factors - self.stochastic, buffers.empty(4, kernel.WIDTH)
+        factors, scales = self.factors - self.stochastic, buffers.empty(4, records.WIDTH)
         tables = self.periods, self.loadings, factors, self.steps, self.rows, self.assets
         work = self.highest, scratch, scales[: len(scales) * self.stochastic]
         kernel.run(normals, *tables, *self.europeans, *self.options, *work, out, first, health)
@@ -175,7 +175,7 @@ def _today(model: Specification, wanted: Observables) -> Vector:
     return values
 
 
-def _add_volatility(steps: kernel.Steps, ends: Vector, model: Specification, periods: int) -> None:
+def _add_volatility(steps: records.Steps, ends: Vector, model: Specification, periods: int) -> None:
     """Fill in the steps of lambda. The terminal numeraire depends on so many periods."""
     process = model.stochastic_volatility
     assert process
@@ -194,7 +194,7 @@ def _steps(
     last_bond: IntVector,
     states: IntVector,
     rebalancing: IntVector,
-) -> tuple[kernel.Steps, IntVector]:
+) -> tuple[records.Steps, IntVector]:
     """Return the steps to grid times and to observed times, by time; and the rows' order.
 
     Today is reached by a step that moves no forward.
@@ -212,7 +212,7 @@ def _steps(
     rebalances = np.isin(visited, rebalancing)
     needed = np.minimum(np.maximum(needed[visited], live + rebalances), len(tenor) - 1)
     steps = table(
-        kernel.STEP,
+        records.STEP,
         node=visited,
         length=ends - begins,
         live=live,

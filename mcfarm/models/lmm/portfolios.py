@@ -16,13 +16,13 @@ import numpy as np
 from mcfarm.core import timeline
 from mcfarm.kernels.jit import IntVector, Vector, table
 from mcfarm.market.observables import NO_FIXING, NUMERAIRE, Observables, overnight_account
-from mcfarm.models.lmm import kernel
+from mcfarm.models.lmm import records
 from mcfarm.models.lmm.specification import Specification
 
 
 def tabulated(
     model: Specification, wanted: Observables, running: IntVector
-) -> tuple[kernel.Rows, kernel.Assets, IntVector]:
+) -> tuple[records.Rows, records.Assets, IntVector]:
     """Put each row's unit before its terms. Also return the last tenor date that it needs.
 
     `running` is the period in which each row is observed.
@@ -44,7 +44,7 @@ def tabulated(
     owners = np.insert(owners, starts, priced)
     ends = np.searchsorted(owners, np.arange(len(wanted)), side="right")
     rows = table(
-        kernel.ROW,
+        records.ROW,
         index=np.arange(len(wanted)),
         state=wanted.states,
         shift=wanted.shifts,
@@ -68,7 +68,7 @@ def period_of(tenor: Vector, maturities: Vector, running: IntVector) -> tuple[In
     return period, np.where(timeline.same_time(end, maturities), 0.0, end - maturities)
 
 
-def assets_of(model: Specification, running: IntVector, assets: Vector) -> kernel.Assets:
+def assets_of(model: Specification, running: IntVector, assets: Vector) -> records.Assets:
     """Tabulate the two accounts, and bonds by the interpolation at the head of this module."""
     tenor, curve = model.tenor, model.curves.discount
     overnight = assets < NUMERAIRE
@@ -79,9 +79,9 @@ def assets_of(model: Specification, running: IntVector, assets: Vector) -> kerne
     level = np.where(assets < 0, 1.0, level / (1 + rest * model.initial_forwards[period]))
     rest[overnight & (period > running)] = 0.0
     on_next = np.where(period == running, rest / np.append(np.diff(tenor)[1:], np.inf)[period], 0.0)
-    account = np.where(overnight, kernel.OVERNIGHT_PERIOD, kernel.NUMERAIRE_PERIOD)
+    account = np.where(overnight, records.OVERNIGHT_PERIOD, records.NUMERAIRE_PERIOD)
     return table(
-        kernel.ASSET,
+        records.ASSET,
         period=np.where(assets < 0, account, period),
         level=level,
         slope=level * rest,

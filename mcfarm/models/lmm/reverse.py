@@ -1,10 +1,5 @@
 """The path loop of `kernel`, run backward: from weights on rows to weights on today's forwards.
 
-With x the forwards, or the logarithms of the displaced ones, a step adds dt C w(x) to x, where C
-is a triangle of the covariance. So it adds dt w'(x) C^T a to the weights a on x, and C^T a is a
-running sum as the drift is: Giles and Glasserman (2006), "Smoking adjoints: fast Monte Carlo
-Greeks".
-
 A seed is the weight on a sum of rows, such as a netting set's value on one date. That sum's
 gradient is found once, and then serves each of the set's adjustments. A target is what gets
 derivatives of its own: a set, or a trade.
@@ -33,27 +28,34 @@ from mcfarm.kernels.jit import (
 from mcfarm.kernels.lanes import LANES, Lanes, add, fma, load, spread, store
 from mcfarm.market.observables import NO_FIXING
 from mcfarm.models.lmm import kernel as forward
-from mcfarm.models.lmm.kernel import (
+from mcfarm.models.lmm import stepping
+from mcfarm.models.lmm.moves import Moves, OptionMoves
+from mcfarm.models.lmm.records import (
     BANK,
-    BEFORE,
     CARRIED,
     EXCESS,
     NEXT_AT_FIXING,
-    NEXT_BEFORE,
     NEXT_CHANGE,
     NUMERAIRE,
     OVERNIGHT,
+    OVERNIGHT_PERIOD,
     WIDTH,
+    Assets,
+    Options,
     Periods,
+    Rows,
     State,
+    Steps,
 )
-from mcfarm.models.lmm.moves import Moves, OptionMoves
+from mcfarm.models.lmm.reverse_steps import drift_slopes, take, unaccrue, undiscount, unfix, unstep
 
 # A seed weighs size x held[held, path] x the row. The last of its links at a step `closes` it.
 LINK = record(step=int, target=int, seed=int, row=int, held=int, size=float, closes=bool)
 Links = Annotated[NDArray[np.void], records(LINK)]
 # Rows of `shares`: the weights on a row's terms, on its unit, and on parts of one term or option.
 _TERMS, _UNIT, _PART = range(3)
+# The state, the rows' values, the first path, and each risk factor's direct effect and its mark.
+Reading = tuple[State, Matrix, int, OutMatrix, Vector]
 
 
 @kernel
@@ -63,21 +65,21 @@ def record_tape(
     periods: Periods,
     loadings: Cube,
     factors: int,
-    steps: forward.Steps,
+    steps: Steps,
     flags: IntVector,  # spot, lognormal and corrected
     tape: OutCube,  # [2 x grid time + (stepped, predicted), period, WIDTH], and a spare pair
     accounts: OutCube,  # `carried` today, and after each step that later ones go on from
     scratch: OutCube,
 ) -> None:
     """Step WIDTH paths again, and keep what `run` goes back through."""
-    forward.start(tape[0], periods, accounts[0])
+    stepping.start(tape[0], periods, accounts[0])
     old, kept, model = 0, 0, (flags[0] > 0, flags[1] > 0, flags[2] > 0)
     plain = tape[0][:0], np.inf  # no stochastic volatility, and no highest forward
     for number, step in enumerate(steps):
         if step.on_grid or step.rebalances:
             new = 2 * step.node if step.on_grid else len(tape) - 2
             rates = tape[old], tape[new + 1], tape[new], scratch[0], scratch[1], scratch[2]
-            forward.advance(
+            stepping.advance(
                 rates, periods, loadings[number], increments, factors, tile, step, model, *plain
             )
             _carry(tape[new], periods, step, accounts[kept], accounts[kept + 1])
@@ -93,15 +95,15 @@ def run(
     periods: Periods,
     loadings: Cube,
     factors: int,
-    steps: forward.Steps,
+    steps: Steps,
     flags: IntVector,
     tape: OutCube,
     accounts: OutCube,
     scratch: OutCube,  # zeros [10 + sum, max(period + 1, CARRIED, risk factor), WIDTH]
-    rows: forward.Rows,
-    assets: forward.Assets,
-    options: forward.Options,
-    option_assets: forward.Assets,
+    rows: Rows,
+    assets: Assets,
+    options: Options,
+    option_assets: Assets,
     deviations: Vector,
     terminal_bond: float,
     moves: Moves,
@@ -118,6 +120,8 @@ def run(
     """Fill the totals' rows: x today, the ratios behind kappa, the risk factors, and `carried`."""
     bonds, carried, shares, direct = scratch[3], scratch[4], scratch[5], scratch[6]
     gradient, moved, reach = (scratch[7], scratch[8], scratch[9]), marks[0], marks[1]
+    option_tables = options, option_assets, deviations, moves, offsets, option_moves, option_offsets
+    weighing = shares, gradient
     count, model = len(periods), (flags[0] > 0, flags[1] > 0, flags[2] > 0)
     risks, last = 2 * count, totals.shape[1] - CARRIED
     old, kept, n = len(tape) - 4, len(accounts) - 1, 0
@@ -130,64 +134,35 @@ def run(
         if not step.on_grid:
             rates = tape[old], tape[new + 1], stepped, scratch[0], scratch[1], scratch[2]
             plain = bonds[:0], np.inf
-            forward.advance(rates, periods, loading, increments, factors, tile, step, model, *plain)
+            stepping.advance(
+                rates, periods, loading, increments, factors, tile, step, model, *plain
+            )
         _carry(stepped, periods, step, accounts[kept], carried)
         state = stepped, bonds, carried
         if step.last_bond:
             forward.discount(state, periods, running, step, terminal_bond)
         for stage in range(1 + model[2]):
             source = tape[new + 1] if stage else tape[old]
-            _drift_slopes(source, periods, step, model, 1 / (1 + stage), scratch[stage])
+            drift_slopes(source, periods, step, model, 1 / (1 + stage), scratch[stage])
+        reading = state, values, tile, direct, moved
         aside = not (step.on_grid or step.holding)  # so only its own rows depend on it
         for target in range(len(fixing_seeds)):
             own, end, last_bond = totals[target * len(sums) :], 0, 0
             on_stepped = own if step.on_grid or aside else scratch[10:]
             while n < len(links) and links[n].step == number and links[n].target == target:
                 link, row, n = links[n], rows[links[n].row], n + 1
-                for lane in range(0, WIDTH, LANES):
-                    share = load(held, link.held, tile + lane) * link.size
-                    share /= forward.price_of(assets[row.first_asset], state, lane)
-                    store(shares, _TERMS, lane, share)
-                    ratio = row.shift - load(values, row.index, tile + lane)
-                    store(shares, _UNIT, lane, share * ratio)
-                for term in range(row.first_asset, row.end_asset):
-                    asset, weights = assets[term], _UNIT if term == row.first_asset else _TERMS
-                    if asset.fixing != NO_FIXING:
-                        weights, seed = _PART, fixing_seeds[target, asset.fixing]
-                        for lane in range(0, WIDTH, LANES):
-                            share, path = load(shares, _TERMS, lane), tile + lane
-                            store(shares, _PART, lane, share * load(values, asset.fixing, path))
-                            share *= forward.price_of(asset, state, lane)
-                            for k in sums:
-                                add(seeds[k], seed, path, share * load(seeds[k], link.seed, path))
-                    _unprice(asset, state, True, shares[weights:], gradient)
-                reading = state, values, tile, direct, moved
+                _unobserve(link, row, assets, held, (seeds, sums, fixing_seeds), reading, weighing)
                 for part in (_TERMS, _UNIT):
                     at = 2 * row.index + part
                     _move(moves[offsets[at] : offsets[at + 1]], True, shares[part:], reading)
-                for index in range(row.first_option, row.end_option):
-                    option, at = options[index], row.first_deviation + index - row.first_option
-                    expiring, parts = option.period == running, shares[_PART:]
-                    _weigh_option(option, option_assets, deviations[at], expiring, state, shares)
-                    for move in option_moves[option_offsets[at] : option_offsets[at + 1]]:
-                        moved[move.factor] = 1.0
-                        for lane in range(0, WIDTH, LANES):
-                            change = load(parts, 2, lane) * move.strike
-                            change = fma(load(parts, 3, lane), move.deviation, change)
-                            add(direct, move.factor, lane, change)
-                    for part in range(2):  # its underlying, and its annuity
-                        first = option.first_annuity if part else option.first_asset
-                        for term in range(first, option.end_annuity if part else option.end_asset):
-                            _unprice(option_assets[term], state, expiring, parts[part:], gradient)
-                        at = 2 * (len(rows) + index) + part
-                        _move(moves[offsets[at] : offsets[at + 1]], expiring, parts[part:], reading)
+                _unvalue_options(row, len(rows), option_tables, running, reading, weighing)
                 last_bond = max(last_bond, row.last_bond)
                 if not link.closes:
                     continue
-                _undiscount(state, periods, running, last_bond, step, model, gradient)
+                undiscount(state, periods, running, last_bond, step, model, gradient)
                 weighed, needed = (seeds, sums, link.seed, tile), min(last_bond + 1, count)
                 if aside:
-                    _unstep(gradient[0], loading, step.live, needed, model, scratch)
+                    unstep(gradient[0], loading, step.live, needed, model, scratch)
                 for period in range(running, needed):
                     _hand_over(gradient[0], period, weighed, on_stepped, period)
                 for account in (BANK, NEXT_AT_FIXING, OVERNIGHT, EXCESS):
@@ -205,29 +180,77 @@ def run(
             for k in range(len(sums)):
                 weights_on = on_stepped[k], own[k][count:], own[k][last:]
                 if step.fixes:
-                    _unfix(stepped, periods, running, model[1], weights_on)
+                    unfix(stepped, periods, running, model[1], weights_on)
                 if step.holding and (step.rebalances or step.last_bond):
-                    _unaccrue(stepped, periods, step, accounts[kept], model[1], weights_on)
-                _unstep(on_stepped[k], loading, step.live, min(end, step.end), model, scratch)
+                    unaccrue(stepped, periods, step, accounts[kept], model[1], weights_on)
+                unstep(on_stepped[k], loading, step.live, min(end, step.end), model, scratch)
                 for period in range(step.live - 1, 0 if step.on_grid else end):
                     for lane in range(0, WIDTH, LANES):
-                        add(own[k], period, lane, _take(on_stepped[k], period, lane))
+                        add(own[k], period, lane, take(on_stepped[k], period, lane))
     for total in totals:
-        _unfix(tape[0], periods, 0, model[1], (total, total[count:], total[last:]))
+        unfix(tape[0], periods, 0, model[1], (total, total[count:], total[last:]))
 
 
 @inline
-def _take(array: OutMatrix, row: int, lane: int) -> Lanes:
-    """Read some lanes, and leave zeros."""
-    value = load(array, row, lane)
-    store(array, row, lane, spread(0.0))
-    return value
+def _unobserve(
+    link: Record,
+    row: Record,
+    assets: Assets,
+    held: Matrix,
+    seeding: tuple[OutCube, IntVector, IntMatrix],
+    reading: Reading,
+    weighing: tuple[OutMatrix, State],
+) -> None:
+    """Add the gradient of a link's terms over its unit, and seed the fixings that they read."""
+    (seeds, sums, fixing_seeds), (state, values, tile, _, _) = seeding, reading
+    shares, gradient = weighing
+    for lane in range(0, WIDTH, LANES):
+        share = load(held, link.held, tile + lane) * link.size
+        share /= forward.price_of(assets[row.first_asset], state, lane)
+        store(shares, _TERMS, lane, share)
+        ratio = row.shift - load(values, row.index, tile + lane)
+        store(shares, _UNIT, lane, share * ratio)
+    for term in range(row.first_asset, row.end_asset):
+        asset, weights = assets[term], _UNIT if term == row.first_asset else _TERMS
+        if asset.fixing != NO_FIXING:
+            weights, seed = _PART, fixing_seeds[link.target, asset.fixing]
+            for lane in range(0, WIDTH, LANES):
+                share, path = load(shares, _TERMS, lane), tile + lane
+                store(shares, _PART, lane, share * load(values, asset.fixing, path))
+                share *= forward.price_of(asset, state, lane)
+                for k in sums:
+                    add(seeds[k], seed, path, share * load(seeds[k], link.seed, path))
+        _unprice(asset, state, True, shares[weights:], gradient)
 
 
 @inline
-def _scale(forwards: Matrix, periods: Periods, period: int, lane: int, lognormal: bool) -> Lanes:
-    """Return dL / dx."""
-    return load(forwards, period, lane) + periods[period].displacement if lognormal else spread(1.0)
+def _unvalue_options(
+    row: Record,
+    rows: int,
+    tables: tuple[Options, Assets, Vector, Moves, IntVector, OptionMoves, IntVector],
+    running: int,
+    reading: Reading,
+    weighing: tuple[OutMatrix, State],
+) -> None:
+    """Add the gradient of a row's options, and what each risk factor does to them directly."""
+    options, option_assets, deviations, moves, offsets, option_moves, option_offsets = tables
+    (state, _, _, direct, moved), (shares, gradient) = reading, weighing
+    for index in range(row.first_option, row.end_option):
+        option, at = options[index], row.first_deviation + index - row.first_option
+        expiring, parts = option.period == running, shares[_PART:]
+        _weigh_option(option, option_assets, deviations[at], expiring, state, shares)
+        for move in option_moves[option_offsets[at] : option_offsets[at + 1]]:
+            moved[move.factor] = 1.0
+            for lane in range(0, WIDTH, LANES):
+                change = load(parts, 2, lane) * move.strike
+                change = fma(load(parts, 3, lane), move.deviation, change)
+                add(direct, move.factor, lane, change)
+        for part in range(2):  # its underlying, and its annuity
+            first = option.first_annuity if part else option.first_asset
+            for term in range(first, option.end_annuity if part else option.end_asset):
+                _unprice(option_assets[term], state, expiring, parts[part:], gradient)
+            at = 2 * (rows + index) + part
+            _move(moves[offsets[at] : offsets[at + 1]], expiring, parts[part:], reading)
 
 
 @inline
@@ -236,9 +259,9 @@ def _carry(forwards: Matrix, periods: Periods, step: Record, old: Matrix, new: O
         for lane in range(0, WIDTH, LANES):
             store(new, row, lane, load(old, row, lane))
     if step.holding and (step.rebalances or step.last_bond):
-        forward.accrue(forwards, periods, step, new)
+        stepping.accrue(forwards, periods, step, new)
     if step.fixes:
-        forward.fix(forwards, periods, step.live, new)
+        stepping.fix(forwards, periods, step.live, new)
 
 
 @inline
@@ -250,7 +273,7 @@ def _unprice(asset: Record, state: State, running: bool, weights: Matrix, gradie
         for lane in range(0, WIDTH, LANES):
             weight = load(weights, 0, lane)
             add(on_carried, NUMERAIRE, lane, weight * forward.price_of(asset, state, lane))
-            if period == forward.OVERNIGHT_PERIOD:
+            if period == OVERNIGHT_PERIOD:
                 weight *= load(carried, NUMERAIRE, lane)
                 add(on_carried, OVERNIGHT, lane, weight * level)
                 add(on_carried, EXCESS, lane, weight * -slope)
@@ -272,7 +295,7 @@ def _move(
     moves: Moves,
     running: bool,
     weights: Matrix,
-    reading: tuple[State, Matrix, int, OutMatrix, Vector],
+    reading: Reading,
 ) -> None:
     """Add weights[0] x what each risk factor does to a portfolio, on the same state."""
     state, values, tile, direct, moved = reading
@@ -319,7 +342,7 @@ def _add_bond(
 @inline
 def _weigh_option(
     option: Record,
-    assets: forward.Assets,
+    assets: Assets,
     deviation: float,
     expiring: bool,
     state: State,
@@ -330,39 +353,6 @@ def _weigh_option(
         underlying, annuity = forward.option_legs(option, assets, state, lane, expiring)
         for n, slope in enumerate(option_slopes(underlying, annuity, option.strike, deviation)):
             store(shares, _PART + n, lane, load(shares, _TERMS, lane) * slope)
-
-
-@inline
-def _undiscount(
-    state: State,
-    periods: Periods,
-    running: int,
-    last_bond: int,
-    step: Record,
-    model: tuple[bool, bool, bool],
-    gradient: State,
-) -> None:
-    """Pass on the gradient in all that `discount` sets, and turn that in L into one in x."""
-    (forwards, _, carried), (on_forwards, on_bonds, on_carried) = state, gradient
-    following = min(running + 1, len(periods) - 1)
-    for lane in range(0, WIDTH, LANES):
-        later = _take(on_carried, NUMERAIRE, lane)
-        if model[0]:
-            store(on_carried, BANK, lane, later)
-            later = spread(0.0)
-        on_change = _take(on_carried, NEXT_CHANGE, lane)
-        if not step.fixes:
-            on_change /= forward.growth_of(forwards, periods, following, lane)
-            store(on_carried, NEXT_AT_FIXING, lane, 0.0 - on_change)
-            on_change *= (1.0 - load(carried, NEXT_CHANGE, lane)) * periods[following].accrual
-            add(on_forwards, following, lane, on_change)
-        for period in range(min(last_bond, len(periods) - 1), running - 1, -1):
-            later += _take(on_bonds, period + 1, lane)
-            total = load(on_forwards, period, lane)
-            if period > running:
-                total -= later / (load(forwards, period, lane) + periods[period].inverse_accrual)
-            total *= _scale(forwards, periods, period, lane, model[1])
-            store(on_forwards, period, lane, total)
 
 
 @inline
@@ -381,112 +371,3 @@ def _hand_over(
             add(total, to, lane, load(weights, seed, tile + lane) * load(gradient, row, lane))
     for lane in range(0, WIDTH, LANES):
         store(gradient, row, lane, spread(0.0))
-
-
-@inline
-def _unfix(forwards: Matrix, periods: Periods, period: int, lognormal: bool, on: State) -> None:
-    (on_forwards, _, on_carried), following = on, min(period + 1, len(periods) - 1)
-    for lane in range(0, WIDTH, LANES):
-        weight = load(on_carried, BANK, lane) / forward.growth_of(forwards, periods, period, lane)
-        on_next = _take(on_carried, NEXT_AT_FIXING, lane) + _take(on_carried, NEXT_BEFORE, lane)
-        for i, on_growth in ((period, weight), (following, on_next)):
-            scale = _scale(forwards, periods, i, lane, lognormal) * periods[i].accrual
-            add(on_forwards, i, lane, on_growth * scale)
-        store(on_carried, EXCESS, lane, spread(0.0))
-        store(on_carried, EXCESS + BEFORE, lane, spread(0.0))
-
-
-@inline
-def _unaccrue(
-    forwards: Matrix, periods: Periods, step: Record, before: Matrix, lognormal: bool, on: State
-) -> None:
-    (on_forwards, on_ratios, on_carried), live = on, step.live
-    for lane in range(0, WIDTH, LANES):
-        on_account, on_excess = _take(on_carried, OVERNIGHT, lane), _take(on_carried, EXCESS, lane)
-        add(on_carried, OVERNIGHT + BEFORE, lane, on_account)
-        add(on_carried, EXCESS + BEFORE, lane, on_excess)
-        on_growth = spread(0.0)
-        if step.rebalances:
-            on_account = load(on_carried, OVERNIGHT + BEFORE, lane)
-            on_excess = load(on_carried, EXCESS + BEFORE, lane)
-            on_growth = _take(on_carried, NEXT_BEFORE, lane)
-        inverse = 1.0 / forward.growth_of(forwards, periods, live, lane)
-        ratio = load(before, NEXT_BEFORE, lane) * inverse
-        account = load(before, OVERNIGHT + BEFORE, lane)
-        on_gain = on_account * step.holding + on_excess * step.excess
-        on_kappa = on_account * step.holding_slope + on_excess * step.excess_slope
-        add(on_ratios, live, lane, on_kappa * account * (1.0 - ratio))
-        add(on_carried, OVERNIGHT + BEFORE, lane, on_gain * (1.0 - ratio))
-        on_gain *= account * inverse
-        add(on_carried, NEXT_BEFORE, lane, 0.0 - on_gain)
-        scale = _scale(forwards, periods, live, lane, lognormal) * periods[live].accrual
-        add(on_forwards, live, lane, fma(on_gain, ratio, on_growth) * scale)
-
-
-@inline
-def _drift_slopes(
-    forwards: Matrix,
-    periods: Periods,
-    step: Record,
-    model: tuple[bool, bool, bool],
-    share: float,
-    out: OutMatrix,
-) -> None:
-    """Set out[period] = share x dt w'(x), with the sign that the measure gives the drift."""
-    length, top = share * (step.length if model[0] else -step.length), 1.0 if model[1] else 0.0
-    for period in range(step.live, step.end):
-        for lane in range(0, WIDTH, LANES):
-            weight = forward.drift_weight(forwards, periods, period, lane, model[1])
-            store(out, period, lane, weight * (top - weight) * length)
-
-
-@inline
-def _unstep(
-    weights: OutMatrix,
-    loadings: Matrix,
-    live: int,
-    end: int,
-    model: tuple[bool, bool, bool],
-    scratch: OutCube,  # the `_drift_slopes` at the start and at the predicted forwards, and room
-) -> None:
-    """Take the weights on x back through a step. The first drift also moves the predicted x."""
-    (spot, _, corrected), on_drift = model, scratch[2]
-    if corrected:  # on_drift = a / 2 + p and then a + p, where p are the weights on that guess
-        _add_drift(weights, scratch[1], loadings, live, end, spot, (0.5, 0.0), on_drift)
-    else:
-        for period in range(live, end):
-            for lane in range(0, WIDTH, LANES):
-                store(on_drift, period, lane, load(weights, period, lane))
-    shares = 1.0, 0.5 if corrected else 0.0
-    _add_drift(on_drift, scratch[0], loadings, live, end, spot, shares, weights)
-
-
-@inline
-def _add_drift(
-    weights: Matrix,
-    slopes: Matrix,
-    loadings: Matrix,
-    live: int,
-    end: int,
-    spot: bool,
-    shares: tuple[float, float],
-    out: OutMatrix,
-) -> None:
-    """Set out = shares . (weights, out) + slopes x C^T weights.
-
-    For period j, that sums over i >= j under the spot measure, and over i < j under the other.
-    """
-    for column in range(1, loadings.shape[1], forward.GROUP):
-        own, (given, kept) = 1.0 * (spot and column == 1), shares if column == 1 else (0.0, 1.0)
-        for lane in range(0, WIDTH, LANES):
-            sum0 = sum1 = sum2 = spread(0.0)
-            for n in range(end - live):
-                j = np.uint64(end - 1 - n if spot else live + n)
-                weight, row = load(weights, j, lane), loadings[j]
-                on0, on1, on2 = row[column], row[column + 1], row[column + 2]
-                total = fma(sum0, on0, fma(sum1, on1, fma(sum2, on2, weight * (own * row[0]))))
-                total = fma(total, load(slopes, j, lane), weight * given)
-                store(out, j, lane, fma(load(out, j, lane), kept, total) if kept else total)
-                sum0 = fma(weight, on0, sum0)
-                sum1 = fma(weight, on1, sum1)
-                sum2 = fma(weight, on2, sum2)

@@ -16,9 +16,9 @@ from mcfarm.kernels.jit import Cube, IntMatrix, IntVector, Matrix, OutCube, OutM
 from mcfarm.market.observables import NO_FIXING
 from mcfarm.models.lmm import reverse
 from mcfarm.models.lmm.frozen_weights import FrozenWeights
-from mcfarm.models.lmm.kernel import CARRIED, WIDTH
 from mcfarm.models.lmm.moves import CurveMoves, MoveTables
 from mcfarm.models.lmm.plan import LmmPlan, WithOwnPlan
+from mcfarm.models.lmm.records import CARRIED, WIDTH
 from mcfarm.models.lmm.specification import Specification
 
 

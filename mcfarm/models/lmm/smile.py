@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from mcfarm.core import timeline
 from mcfarm.kernels.black import bachelier_time_value, black_time_value
-from mcfarm.kernels.elementary import exp
+from mcfarm.kernels.elementary import absolute, exp
 from mcfarm.kernels.jit import Matrix, Record, Vector, inline, records
 from mcfarm.kernels.lanes import Lanes, fma, spread, sqrt, where
 from mcfarm.market import black
@@ -159,8 +159,7 @@ def option_value(
                 value = black_time_value(moved, strike, own)
             crossed = where(rate > 0.0, 0.0 - moved, moved)
             extra = fma(_WEIGHTS[node], value + where(crossed > 0.0, crossed, 0.0), extra)
-    size = where(annuity < 0.0, 0.0 - annuity, annuity)
-    return fma(size, extra, where(underlying < 0.0, 0.0, underlying))
+    return fma(absolute(annuity), extra, where(underlying < 0.0, 0.0, underlying))
 
 
 @inline

@@ -83,10 +83,6 @@ def _tenor(name: str, value: object) -> str | float:
     return conventions.period_name(name, value) if period else checks.positive(name, value)
 
 
-def _years(tenor: str | float) -> float:
-    return conventions.nominal_years(tenor) if isinstance(tenor, str) else tenor
-
-
 def _period(tenor: str | float) -> str:
     if not isinstance(tenor, str):
         raise InputError(f'With an index, give the tenor as a period such as "10Y", not {tenor}.')
@@ -138,7 +134,9 @@ class Rate(Observation):
     def ratio(self, time: float, data: ReferenceData | None) -> Ratio:
         """Return one coupon, and its accrual."""
         if self.index is None:
-            start, end = np.array([[time], [time + (years := _years(self.tenor or 0.0))]])
+            start, end = np.array(
+                [[time], [time + (years := conventions.nominal_years(self.tenor or 0.0))]]
+            )
             coupon = cash_flows.floating(MODEL_INDEX, start, end, 1.0)
             return _in(self.currency, coupon, cash_flows.fixed(start, end, years))
         tenor = self.tenor
@@ -194,7 +192,12 @@ class SwapRate(Observation):
         if self.fixed_day_count:
             raise InputError("fixed_day_count needs real dates. Give the SwapRate an index too.")
         floating, fixed = (
-            schedule.regular(time, time + _years(self.tenor), _years(period), None)
+            schedule.regular(
+                time,
+                time + conventions.nominal_years(self.tenor),
+                conventions.nominal_years(period),
+                None,
+            )
             for period in (self.float_frequency or "6M", self.fixed_frequency)
         )
         leg = cash_flows.floating(MODEL_INDEX, floating[:-1], floating[1:], 1.0)
@@ -229,7 +232,7 @@ class Bond(Observation):
     def ratio(self, time: float, data: ReferenceData | None) -> Ratio:
         """Return the bond, and cash on the date."""
         if self.maturity is None:
-            end = time + _years(self.tenor or 0.0)
+            end = time + conventions.nominal_years(self.tenor or 0.0)
         elif data and timeline.is_date(self.maturity):  # which may have passed
             day = conventions.day_of(timeline.to_date("maturity", self.maturity))
             end = max((day - data.today) / 365, time)

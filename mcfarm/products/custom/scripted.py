@@ -42,8 +42,8 @@ class Scripted(PaysCash):
         """[call]: whether it affects its own event's amount, as it does if that is paid later."""
         return self.payments[self.calls] > self.times[self.calls] + timeline.TOLERANCE
 
-    def rows(self, times: int) -> int:
-        """Return about how many rows of observables it takes to value it at so many times."""
+    def extra_rows(self, times: int) -> int:
+        """Each of its observations is read on its dates, and as it stands at each time."""
         return 2 * len(self.script.observations) * (len(self.times) + 3 * times) + 8 * times
 
     @property

@@ -24,6 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcfarm.kernels import buffers
+from mcfarm.kernels.elementary import absolute, clipped
 from mcfarm.kernels.jit import (
     Cube,
     IntMatrix,
@@ -44,7 +45,6 @@ from mcfarm.kernels.lanes import (
     Lanes,
     fma,
     load,
-    reinterpret,
     spread,
     store,
     where,
@@ -71,8 +71,7 @@ Runs = Annotated[NDArray[np.void], records(_RUN)]
 @inline
 def required(value: Lanes, lowest: float, highest: float) -> Lanes:
     """Return the margin that a value calls for, given the CSA's `unmargined` values."""
-    capped = where(value > highest, highest, value)
-    return value - where(capped < lowest, lowest, capped)
+    return value - clipped(value, lowest, highest)
 
 
 @inline
@@ -201,7 +200,7 @@ def _measure(rows: Matrix, weights: Vector, convex: bool, sums: OutCube, local: 
         )
         for path in range(0, paths if reached < count else 0, LANES):
             before, after = load(rows, reached, path), load(rows, reached + 1, path)
-            x, y = 0.5 * (before + after) - load(rows, 0, path), distance(after, before) * weight
+            x, y = 0.5 * (before + after) - load(rows, 0, path), absolute(after - before) * weight
             for n, term in enumerate((y, x, x * x, x * y)):
                 if convex or not n:
                     store(sums[n], ahead, path, load(sums[n], now, path) + term)
@@ -216,10 +215,11 @@ def _measure(rows: Matrix, weights: Vector, convex: bool, sums: OutCube, local: 
             if convex:
                 y, x = _mean(sums[0], wide, path), _mean(sums[1], wide, path)
                 xx, xy = _mean(sums[2], wide, path), _mean(sums[3], wide, path)
-                k = _clipped((xy - x * y) / ((xx - x * x) * y), spread(_MOST_SKEW) / sigma)
+                most = spread(_MOST_SKEW) / sigma
+                k = clipped((xy - x * y) / ((xx - x * x) * y), 0.0 - most, most)
                 k = where(k * k < np.inf, k, 0.0)  # NaN where nothing moves
                 level = _mean(sums[1], near, path) - _mean(sums[1], own, path)
-                sigma -= sigma * _clipped(k * level, spread(0.8))  # from their G to its own
+                sigma -= sigma * clipped(k * level, -0.8, 0.8)  # from their G to its own
             store(local[0], move, path, sigma)
             store(local[1], move, path, k)
 
@@ -269,8 +269,8 @@ def _call(
                 first = required(gains - load(rows, payments, path), lowest, highest)
                 two, gains = next_day(two, load(walk, step + n, upper))
                 second = required(gains - load(rows, payments, upper), lowest, highest)
-                a = where(distance(first, a) < minimum, a, first)
-                b = where(distance(second, b) < minimum, b, second)
+                a = where(absolute(first - a) < minimum, a, first)
+                b = where(absolute(second - b) < minimum, b, second)
                 if interval != NO_INTERVAL:
                     store(out, interval, path, first - a)
                     store(out, interval, upper, second - b)
@@ -304,14 +304,3 @@ def course(rows: Matrix, walk: Matrix, local: Cube, run: Record, path: int) -> t
     middle, trend = middle + half_move * (1 - half_k * half_move), trend - half_move
     end = half_move - sigma * load(walk, step + run.calls, path)
     return middle, spread(0.0), trend, (end - trend) * (1 / run.calls), sigma, half_k
-
-
-@inline
-def distance(a: Lanes, b: Lanes) -> Lanes:
-    """Return |a - b|."""
-    return reinterpret(reinterpret(a - b) & (2**63 - 1))
-
-
-@inline
-def _clipped(x: Lanes, most: Lanes) -> Lanes:
-    return where(x > most, most, where(x < 0.0 - most, 0.0 - most, x))

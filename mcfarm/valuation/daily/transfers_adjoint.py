@@ -22,7 +22,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from mcfarm.kernels import buffers
-from mcfarm.kernels.elementary import ROUNDER
+from mcfarm.kernels.elementary import ROUNDER, absolute, clipped
 from mcfarm.kernels.jit import Cube, IntMatrix, IntVector, Matrix, OutCube, Vector, inline, kernel
 from mcfarm.kernels.lanes import (
     LANES,
@@ -43,7 +43,6 @@ from mcfarm.valuation.daily.transfers import (
     MinimumTransfer,
     Runs,
     course,
-    distance,
     moves,
     next_day,
     required,
@@ -93,7 +92,7 @@ def _rise(local: Cube, row: int, path: int, minimum: float) -> Lanes:
     """Return that of the minimum after a valued day. A grid has no sigma, and gets the most."""
     rise = _OF_MOVE * load(local[0], min(row, local.shape[1] - 1), path)
     least, most = _LEAST * minimum, _MOST * minimum
-    return where(rise > 0.0, where(rise < least, least, where(rise < most, rise, most)), most)
+    return where(rise > 0.0, clipped(rise, least, most), most)
 
 
 @kernel
@@ -125,8 +124,8 @@ def _call_twice(
                 ahead, gains = next_day(ahead, load(walk, step + n, path))
                 value = gains - load(rows, paid[np.uint64(run.day + n)], path)
                 margin = required(value, lowest, highest)
-                size, whole = distance(margin, held), margin == 0.0
-                missed, waits = size < minimum, distance(margin, second) < limit
+                size, whole = absolute(margin - held), margin == 0.0
+                missed, waits = size < minimum, absolute(margin - second) < limit
                 barely = where(missed, 0.0, where(size < raised, where(whole, unsettled, one), 0.0))
                 unsettled = where(missed, unsettled, where(held == 0.0, 0.0, one))
                 unsettled, limit = where(whole, 0.0, unsettled), where(waits, limit, minimum)

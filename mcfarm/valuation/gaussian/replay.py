@@ -159,8 +159,10 @@ def _advance(time: Record, factors: Matrix, wide: bool, weights: Four, sums: Out
     z = fma(scale, a, shift), fma(scale, b, shift), fma(scale, c, shift), fma(scale, d, shift)
     hermite, before = _exp(factors, time.x, wide, time.slope, time.level), _same(like(0.0, a))
     for n in range(time.terms):
-        for k, (size, weight) in enumerate(zip(hermite, weights)):
-            total = fma(load(sums, HERMITE + n, k * LANES), power, fma(size, weight, TINY))
+        for k in range(4):
+            total = fma(
+                load(sums, HERMITE + n, k * LANES), power, fma(hermite[k], weights[k], TINY)
+            )
             store(sums, HERMITE + n, k * LANES, total - TINY)
         a = _following(z[0], hermite[0], before[0], n)
         if wide:

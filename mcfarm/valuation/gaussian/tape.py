@@ -215,9 +215,11 @@ class Recording:
         outputs, rows, kept, count = self.counts
         out = buffers.empty(outputs, len(seeds), seeds.shape[2])
         precision = self.coefficients.dtype
-        shapes = (count + len(self.states), WIDTH // len(seeds)), (rows, WIDTH), (kept, WIDTH)
-        scratch = [buffers.empty(*x, dtype=precision) for x in (*shapes, (HERMITE + TERMS, WIDTH))]
+        local = buffers.empty(count + len(self.states), WIDTH // len(seeds), dtype=precision)
+        own, saved, sums = (
+            buffers.empty(n, WIDTH, dtype=precision) for n in (rows, kept, HERMITE + TERMS)
+        )
         program = self.events, self.entries, self.coefficients, self.times, self.states
         run = replay_single if precision == np.float32 else replay
-        run(*program, batch.padded, factors, start, seeds, *scratch, out)
+        run(*program, batch.padded, factors, start, seeds, local, own, saved, sums, out)
         return out.reshape(-1, seeds.shape[2])[:, : len(batch.paths) - start]
