@@ -1,5 +1,6 @@
 """What a block of paths runs: draw, step, value, and summarise for each estimator."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -130,10 +131,12 @@ class BlockPlan:
         Estimators take turns, so that they read a netting set's values while those are in the
         cache. Equal normals are drawn once.
         """
-        normals: SharedNormals | None = {} if self.generators[1:] else None
+        normals: SharedNormals = {}
+        users = Counter(generator.normals.fingerprint for generator, _ in self.generators)
         first = 0
         for generator, functions in self.generators:
-            batch = Batch(paths, generator.observe(paths, normals))
+            shared = users[generator.normals.fingerprint] > 1
+            batch = Batch(paths, generator.observe(paths, normals if shared else None))
             found = (function(batch) for function in functions)
             pieces = [[x] if isinstance(x, np.ndarray) else x for x in found]
             for piece, turn in enumerate(zip_longest(*pieces)):

@@ -133,4 +133,4 @@ class PathGenerator:
             own[:] = drawn[key]
         else:
             self.normals.fill(normals, first, count, stage)
-            drawn[key] = own.copy()
+            drawn[key] = buffers.copy(own)

@@ -138,7 +138,8 @@ class CurveSet:
         if self.foreign:
             logs = np.zeros(len(flows))
             for curves, own, used in self._by_currency(flows, formulas):
-                logs[own] = curves.log_growth(flows[own], used)
+                if curves:  # A shift seldom moves more than one currency.
+                    logs[own] = curves.log_growth(flows[own], used)
             return logs
         logs = self._by_formula(flows, formulas)
         for number, curve in self._used_by(flows):
