@@ -154,7 +154,7 @@ class _SetAdjoint:
 
         def fill(batch: Batch, held: Matrix, out: OutMatrix) -> None:
             for (each, derivative), own in zip(parts, rows, strict=True):
-                valued.add_own(out[own], batch, held, each, derivative)
+                valued.fill_own(out[own], batch, held, each, derivative)
 
         return fill
 

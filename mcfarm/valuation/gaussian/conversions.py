@@ -253,6 +253,7 @@ class Conversions:
     def fill(self, rows: Matrix, factors: OutMatrix, seeds: OutCube, first: int) -> None:
         """Put the bonds' sums into the seeds from the `first` on, and the others among factors."""
         slopes, scratch = factors[self._slopes or slice(0)], buffers.empty(1, rows.shape[1])
+        slopes.fill(0.0)
         _add_terms(self._multipliers, self.terms, rows, factors, first, scratch, seeds, slopes)
 
 

@@ -204,8 +204,8 @@ class Recording:
     counts: tuple[int, int, int, int]  # of the outputs, rows, kept results and factors
 
     def empty_factors(self, batch: Batch) -> OutMatrix:
-        """Return zeros [factor, padded path], for the caller to fill."""
-        return buffers.zeros(self.counts[3] - 2, batch.padded.shape[1])
+        """Return [factor, padded path], all of which the caller must fill."""
+        return buffers.empty(self.counts[3] - 2, batch.padded.shape[1])
 
     def __call__(self, batch: Batch, factors: Matrix, seeds: Cube, start: int = 0) -> Matrix:
         """Return [output x sum, path], from seeds[sum, seed, padded path] of 1 or 4 sums.

@@ -71,10 +71,11 @@ class PortfolioValues:
             out, batch.padded, held, layout.states, layout.log_accounts, layout.targets
         )
 
-    def add_own(
+    def fill_own(
         self, out: OutMatrix, batch: Batch, held: Matrix, program: Program | None, derivative: int
     ) -> None:
-        """Add a program, or else the values, to its own rows and in its own currency."""
+        """Put a program, or else the values, into its own rows and in its own currency."""
+        out.fill(0.0)
         layout, rows = self.layout, np.arange(self.layout.rows)
         same = np.column_stack([rows, rows, np.full(len(rows), NO_ROW)])
         paths = batch.padded, held, layout.states, layout.log_accounts
