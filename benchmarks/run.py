@@ -23,7 +23,7 @@ PARTS = {
         *(currencies.ore_currencies, currencies.currencies),
         *(fits.calibration, farm.scaling, farm.graph, farm.store, farm.memory),
         *(smiles.smile, smiles.smile_fit, smiles.custom),
-        *(tables.reading, tables.refusals),
+        *(tables.reading, tables.refusals, tables.scenario_tables),
     )
 }
 

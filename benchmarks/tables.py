@@ -11,7 +11,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pyarrow as pa
-from harness import best, output, report, timed
+from harness import best, cores, output, report, timed
 from pyarrow import parquet
 
 import mcfarm as mc
@@ -104,3 +104,38 @@ def refusals():
             assert str(file) in message
             figure = f"{seconds:.1f} s and {megabytes:.0f} MB, as a whole process"
             report(f"Refusing {name}", figure, "5 s and 1 GB", seconds < 5 and megabytes < 1000)
+
+
+# Prints the seconds of the call, and the process's peak in MB.
+SCENARIOS = """
+import json, sys, time
+from pathlib import Path
+import numpy as np, mcfarm as mc
+model = mc.HullWhite(mc.Curve.flat(0.03), mean_reversion=0.03, volatility=0.01)
+simulation = mc.Simulation(model, np.arange(1, 100) / 2, paths=int(sys.argv[2]) // 100,
+                           rate_tenors=["1Y", "5Y", "10Y", "30Y"])
+mc.write_scenario_table(simulation.replace(paths=1), sys.argv[1])
+start = time.perf_counter()
+mc.write_scenario_table(simulation, sys.argv[1])
+peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+print(json.dumps([time.perf_counter() - start, peak]))
+"""
+
+
+def scenario_tables():
+    with tempfile.TemporaryDirectory() as folder, cores(1):
+
+        def written(name, rows):
+            return timed(
+                lambda: json.loads(
+                    output(sys.executable, "-c", SCENARIOS, Path(folder, name), rows)
+                )
+            )
+
+        whole, (seconds, few) = written("s.parquet", 10**6)
+        _, (_, many) = written("s.parquet", 10**7)
+        _, (as_csv, _) = written("s.csv", 10**6)
+    figure = f"{seconds:.1f} s, or {whole:.1f} s as a process; CSV {as_csv:.1f} s"
+    report("A million rows of 12 columns, as Parquet", figure, "5 s", whole < 5)
+    figure = f"{few:.0f} MB, and {many:.0f} MB at ten million rows"
+    report("Their peak", figure, "flat to 10%", many <= 1.1 * few)

@@ -10,6 +10,7 @@ from .analytics.risk.sensitivities import sensitivities
 from .analytics.risk.stress import Stress
 from .analytics.scenarios.martingales import martingale_report
 from .analytics.scenarios.stores import open_scenarios, write_scenarios
+from .analytics.scenarios.tables import write_scenario_table
 from .analytics.xva.adjustments import xva
 from .analytics.xva.allocation import allocate_cva
 from .analytics.xva.exposure import exposure
@@ -21,6 +22,7 @@ from .farm.clusters.launch import cluster
 from .jobs.config.model_file import load_model, save_model
 from .jobs.inputs.frames import read_book, read_curve, read_fixings, read_quotes
 from .jobs.reader import read_job
+from .jobs.results.comparison import compare
 from .market.bootstrap import bootstrap
 from .market.cds import bootstrap_credit
 from .market.credit import Credit
@@ -97,6 +99,7 @@ __all__ = [
     "cash_flows",
     "closed_form",
     "cluster",
+    "compare",
     "custom",
     "exposure",
     "incremental_xva",
@@ -117,6 +120,7 @@ __all__ = [
     "sensitivities",
     "trades",
     "value_cube",
+    "write_scenario_table",
     "write_scenarios",
     "xva",
 ]

@@ -132,6 +132,25 @@ _valuation("risk", "Compute the deltas, vegas and credit deltas of a job's price
 
 
 @app.command()
+def compare(
+    before: Annotated[Path, Argument(metavar="A", help="A folder of results.")],
+    after: Annotated[Path, Argument(metavar="B", help="Another. Changes are B less A.")],
+    as_json: Json = False,
+    every: Annotated[bool, Option("--all", help="Show every change, however many.")] = False,
+) -> None:
+    """Show what changed between two results, and which changes are beyond noise."""
+    with _reported():
+        from mcfarm.jobs.results import summary
+
+        found = mcfarm.compare(before, after)
+        if as_json:
+            console.show(json.dumps(found.to_dict(), allow_nan=False))
+        else:
+            shown = found._sections(None) if every else found._sections()
+            console.show(summary.as_text(shown, terminal=True))
+
+
+@app.command()
 def calibrate(
     job: JobFile,
     as_json: Json = False,
@@ -165,11 +184,15 @@ def calibrate(
 def scenarios(
     job: JobFile,
     out: Annotated[
-        str, Option(metavar="STORE", help="A folder, or a URL such as s3://bucket/name.")
+        str,
+        Option(
+            metavar="NAME",
+            help="NAME.csv, NAME.parquet, or a folder for a zarr store. It may be a URL.",
+        ),
     ],
     as_json: Json = False,
     dtype: Annotated[str | None, Option(help="float64 or float32.")] = None,
-    variables: Annotated[str | None, Option(help="Such as numeraire,bond.")] = None,
+    variables: Annotated[str | None, Option(help="Such as deflator,zero_rate.")] = None,
     paths: Paths = None,
     seed: Seed = None,
     block_size: BlockSize = None,
@@ -178,20 +201,40 @@ def scenarios(
     tls: Tls = None,
     wait: Wait = None,
 ) -> None:
-    """Write a job's paths to a zarr store. Run it again to resume, or to add paths."""
+    """Write a job's paths to a table, or to a zarr store that can be resumed and extended."""
     with _reported() as warned:
         loaded = _read(job, paths=paths, seed=seed, block_size=block_size)
         if out.startswith("memory://"):
             raise InputError("A store in memory would end with this command. Name a folder.")
         options = {"dtype": dtype, "variables": variables and variables.replace(",", " ").split()}
+        from mcfarm.analytics.scenarios import tables
+
+        write = _write_table if tables.is_table(out) else _write_store
         with _cluster(loaded, workers, scheduler, tls, wait):
-            cube = loaded.write_scenarios(out, **{key: x for key, x in options.items() if x})
-        about = {"variables": sorted(map(str, cube)), "sizes": dict(cube.sizes), **cube.attrs}
-        text = (
-            f"{out} holds {', '.join(about['variables'])} on {cube.sizes['path']:,} paths and "
-            f"{cube.sizes['time']:,} times. Blocks computed now: {cube.blocks_computed:,}."
-        )
+            about, text = write(loaded, out, {key: x for key, x in options.items() if x})
         console.show(json.dumps(about | {"warnings": warned}) if as_json else printable(text))
+
+
+def _write_table(
+    job: "Job", out: str, options: Mapping[str, object]
+) -> tuple[dict[str, object], str]:
+    from mcfarm.core import checks
+
+    table = job.write_scenario_table(out, **options)
+    text = f"{out} holds {table.rows:,} rows of {checks.some(table.columns, 40)}."
+    return table._asdict(), text
+
+
+def _write_store(
+    job: "Job", out: str, options: Mapping[str, object]
+) -> tuple[dict[str, object], str]:
+    cube = job.write_scenarios(out, **options)
+    variables = sorted(map(str, cube))
+    text = (
+        f"The zarr store {out} holds {', '.join(variables)} on {cube.sizes['path']:,} paths and "
+        f"{cube.sizes['time']:,} times. Blocks computed now: {cube.blocks_computed:,}."
+    )
+    return {"variables": variables, "sizes": dict(cube.sizes), **cube.attrs}, text
 
 
 @app.command()
@@ -205,6 +248,8 @@ def martingale(
 ) -> None:
     """Test whether scenarios reprice today's curve. Exits with 1 if they do not."""
     with _reported() as warned:
+        if store.lower().endswith((".csv", ".parquet")) and Path(store).is_file():
+            raise InputError(f"{store} is a table. To test its paths, name the job that wrote it.")
         job = _read(Path(store)) if store.endswith(".toml") else None
         from mcfarm.jobs.results import summary
 

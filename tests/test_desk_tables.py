@@ -598,3 +598,14 @@ def test_warnings_reach_every_output(starter, tmp_path):
 def test_the_examples_give_no_warning(starter):
     for job in (starter, ROOT / "examples" / "book" / "job.toml"):
         assert printed("check", job)["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("title", "term"), [("Pay Lag", "payment_lag"), ("Day Count", "float_day_count")]
+)
+def test_a_column_that_looks_like_a_term_is_not_offered_for_skipping(starter, title, term):
+    trades = starter.parent / "trades.csv"
+    pd.read_csv(trades).assign(**{title: 2}).to_csv(trades, index=False)
+    with pytest.raises(mc.InputError, match=f"{title}.*{term}") as refusal:
+        mc.read_job(starter)
+    assert "ignore_columns = " not in str(refusal.value)

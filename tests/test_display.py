@@ -2,11 +2,14 @@
 
 import io
 import itertools
+import re
 import sys
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+import xarray as xr
 from books import TRADES
 from matplotlib.figure import Figure
 from support import KINKED, MODELS, TENOR, edit, hull_white, lmm, no_tasks, printed
@@ -135,3 +138,79 @@ def test_the_report_stands_alone_and_names_stay_text(starter, tmp_path):
     assert [x["src"][:22] for tag, x in page.tags if "src" in x] == ["data:image/png;base64,"] * 3
     results = mc.read_job(starter).run()
     assert (NASTY in repr(results), NASTY in Page(results._repr_html_()).text) == (True, True)
+
+
+def test_the_report_opens_with_the_answer_and_describes_every_set(starter, tmp_path):
+    job = mc.read_job(starter, paths=64)
+    csa = mc.CSA(threshold=np.inf, own_threshold=250_000, minimum_transfer=12_345)
+    own = job.book["BANK"].replace(csa=csa)
+    for n in range(12):
+        trades = {f"{k} {n}": x.replace(notional=1e6 * (1 + n)) for k, x in own.trades.items()}
+        job.book[f"{NASTY} {n}"] = own.replace(trades=trades)
+    job.book["EMPTY"] = own.replace(trades={})
+    results = replace(job, warnings=tuple(f"<b>Warning {n}" for n in range(7))).run()
+    results.write(tmp_path / "out")
+    page = Page((tmp_path / "out" / "report.html").read_text())
+    head, sets, fit = re.split("Netting sets|The fit", " ".join(page.text.split()))
+    total = f"{results.total.cva.item():,.0f} ± {results.total.cva_stderr.item():,.0f}"
+    assert all(x in head for x in (total, "2026-01-15", "Hull-White", "EUR", "<b>Warning 4"))
+    assert "<b>Warning 6" in fit
+    order = results.xva.netting_set.values[np.argsort(-results.xva.cva.values, kind="stable")]
+    places = [sets.index(f"{name} {len(job.book[name].trades)} trade") for name in order]
+    assert places == sorted(places)
+    assert sets.count("12,345") == sets.count("unlimited") == sets.count("250,000") == 13
+    assert all(f"S3 {n}" in sets for n in range(12))
+    tags = [tag for tag, _ in page.tags]
+    assert (tags.count("img"), tags.count("svg"), "b" in tags) == (1 + 8, 15 - 8, False)
+
+
+def test_the_report_of_risk_has_the_books_ladders(starter, tmp_path):
+    edit(starter, "# scenarios.up", "scenarios.up")
+    results = mc.read_job(starter, paths=64).risk()
+    results.write(tmp_path / "out")
+    text = Page((tmp_path / "out" / "report.html").read_text()).text
+    vegas = results.risk.cva_risk.sel(scenario="base", kind="quote_vega").sum("netting_set").values
+    ladder = text[text.index("Total CVA by the calibration's quotes") :]
+    assert f"{vegas.max():.2f} ±" in ladder
+    assert all(x in text for x in ("at most", "Totals by scenario", "Largest risks of its CVA"))
+
+
+@pytest.fixture
+def as_html():
+    """Return what IPython would show of an object in a notebook."""
+    from IPython.core.interactiveshell import InteractiveShell
+    from traitlets.config import Config
+
+    shell = InteractiveShell.instance(config=Config({"HistoryManager": {"enabled": False}}))
+    yield shell.display_formatter.formatters["text/html"]
+    shell.restore_sys_module_state()
+    InteractiveShell.clear_instance()
+
+
+def test_a_notebook_shows_a_results_answer_first_and_nothing_stale(as_html):
+    simulation, new = SIMULATION.replace(times=[1, 4]), {NASTY: {"NEW": SWAPTION}}
+    for result, name, stderr, title in (
+        (mc.price(simulation, {NASTY: SWAPTION}, target_stderr=1), "value", "stderr", "price"),
+        (mc.xva(simulation, BOOK), "cva", "cva_stderr", "CVA"),
+        (mc.allocate_cva(simulation, BOOK), "cva", "cva_stderr", "share of CVA"),
+        (mc.incremental_xva(simulation, BOOK, new), "cva", "cva_stderr", "change in CVA"),
+        (mc.sensitivities(simulation, BOOK), "cva", "cva_stderr", "change in CVA for 1 bp"),
+        (mc.exposure(simulation, BOOK), "epe", "epe_stderr", "peak discounted EPE"),
+    ):
+        assert type(result) is xr.Dataset
+        assert all({"units", "long_name"} <= x.attrs.keys() for x in result.values())
+        page = Page(as_html(result))
+        answer = page.text[: page.text.index("xarray")]
+        at = result[name].values.argmax()
+        assert (
+            f"{result[name].values.flat[at]:.6f} ± {result[stderr].values.flat[at]:.6f}" in answer
+        )
+        assert (title in answer, NASTY in answer, "b" in dict(page.tags)) == (True, True, False)
+        assert "standard error." not in as_html(result.copy())
+    assert next(iter(mc.xva(simulation, BOOK))) == "cva"
+
+
+def test_results_are_in_the_currency_of_their_trades(starter):
+    results = mc.read_job(starter, paths=16).run()
+    assert results.xva.cva.units == results.prices.stderr.units == "EUR"
+    assert "Amounts are in EUR" in repr(results)

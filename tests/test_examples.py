@@ -1,7 +1,10 @@
 """The demo, the deployment script and the code in the docs, run as users run them."""
 
+import json
 import os
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +13,7 @@ import psutil
 import pytest
 import xarray as xr
 from distributed import Client
-from support import ROOT, hull_white
+from support import ROOT, command, hull_white
 
 import mcfarm as mc
 
@@ -38,6 +41,28 @@ def test_the_code_of_a_page_runs(page, tmp_path):
     run(script, ROOT)
 
 
+def test_the_tutorial_shows_its_files_and_what_its_commands_print(tmp_path, monkeypatch):
+    page, folder = (ROOT / "docs" / "tutorial.md").read_text(), tmp_path / "job"
+    shutil.copytree(ROOT / "examples" / "tutorial", folder)
+    monkeypatch.chdir(folder)
+    known = "".join(file.read_text() for file in folder.iterdir())
+    for line in re.findall(r"^mcfarm (.*)", "".join(re.findall("```sh(.*?)```", page, re.S)), re.M):
+        done = command(*shlex.split(line))
+        assert (done.exit_code, "Warning" in done.stderr) == (0, False), done.stderr
+        known += done.stdout
+    assert "beyond noise" not in done.stdout
+    for block in re.findall(r"```(?:toml|text)\n(.*?)```", page, re.S):
+        assert " ".join(block.split()) in " ".join(known.split())
+
+
+def test_the_readmes_links_lead_to_files_and_headings():
+    """The site's build checks those of the manual."""
+    for name, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", PAGES[0].read_text()):
+        assert (ROOT / name).exists()
+        titles = re.findall("^#+ (.*)", (ROOT / name).read_text(), re.M) if anchor else [""]
+        assert anchor in (re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles)
+
+
 @pytest.mark.slow
 def test_the_loopback_cluster_prices_and_stops(tmp_path):
     simulation = mc.Simulation(hull_white(), [5], paths=5000, block_size=1000)
@@ -57,3 +82,12 @@ def test_the_loopback_cluster_prices_and_stops(tmp_path):
         script.wait(60)
     _, alive = psutil.wait_procs(processes, timeout=10)
     assert not [process for process in alive if process.status() != psutil.STATUS_ZOMBIE]
+
+
+@pytest.mark.parametrize("name", sorted(file.name for file in ROOT.glob("examples/*.ipynb")))
+def test_a_notebook_is_saved_with_its_outputs_and_is_small(name):
+    text = (ROOT / "examples" / name).read_text("utf-8")
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert sum(bool(cell["outputs"]) for cell in cells) > len(cells) / 2
+    assert len(text) < 250_000

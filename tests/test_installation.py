@@ -7,9 +7,13 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
+import urllib.request
 
 import pytest
 from support import ROOT, printed
+
+import mcfarm as mc
 
 pytestmark = pytest.mark.slow
 
@@ -28,6 +32,18 @@ def test_a_notebook_runs_without_a_warning(name, tmp_path):
     assert "<table" in shown
     assert "image/png" in shown or "cluster" in name
     assert "65,536/65,536 paths" in shown or "prices" not in name
+
+
+def test_the_dashboard_works_with_the_notebooks_extra():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    assert any(name.startswith("bokeh") for name in extras["notebooks"])
+    with mc.cluster(workers=1) as client:
+        assert client.dashboard_link.startswith("http://127.0.0.1:")
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(client.dashboard_link, timeout=60) as page:
+            assert b"Bokeh.safely" in page.read()
 
 
 def test_the_dockerfiles_commands_and_a_wheel_give_a_working_install(ours):

@@ -257,7 +257,7 @@ def test_an_unknown_standard_error_is_null_in_json(job):
         ("job.toml", "paths = 256", "", "simulation: paths is missing"),
         ("job.toml", "paths = 256", "paths = 0", "simulation: paths is 0"),
         ("job.toml", "paths = 256", "paths = ", "not valid TOML.*line 20"),
-        ("job.toml", "as_of", "format = 4\nas_of", "format is 4"),
+        ("job.toml", "as_of", "format = 5\nas_of", "format is 5"),
         ("job.toml", '"hull-white"', '"g2"', "model: Unknown kind 'g2'"),
         ("job.toml", "0.04", '"4%"', "model.mean_reversion: Input should be a valid number"),
         ("job.toml", "values =", "value =", "model.volatility: Unknown key 'value'"),

@@ -39,6 +39,21 @@ def _some(items: Sequence[object], show: Callable[[object], str]) -> str:
     return f"{show(items[0])}, {show(items[1])}, <{len(items) - 3:,} more>, {show(items[-1])}"
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 trade" and "1,200 trades"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def style_for(size: float) -> str:
+    """Return the format of a column of amounts, the largest of which has some size."""
+    return ",.0f" if size >= 1000 else ".2f" if size >= 10 else ".6f"
+
+
+def estimate(value: float, error: float, style: str) -> str:
+    """Return an amount, with its standard error if it has one."""
+    return f"{value:z{style}} ± {error:{style}}" if error else f"{value:z{style}}"
+
+
 def card(title: str, facts: Mapping[str, object]) -> str:
     """Return a table of facts. Parts that have a card of their own unfold."""
     rows = "".join(

@@ -4,11 +4,15 @@ import errno
 import os
 import tempfile
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 from mcfarm.errors import InputError
 
 DRAFT = ".mcfarm-draft-"
+Document = dict[str, Any]  # a JSON object, such as a manifest, whose format fixes its keys
 
 
 def check_writable(path: Path) -> None:
@@ -23,12 +27,19 @@ def check_writable(path: Path) -> None:
 
 
 def put(file: Path, data: bytes | memoryview, *, new: bool = False) -> None:
-    """Write a draft beside the file, flush it, and rename it. A `new` file replaces none."""
+    """Write a file whole or not at all. A `new` file replaces none."""
+    with drafted(file, new=new) as handle:
+        handle.write(data)
+
+
+@contextmanager
+def drafted(file: Path, *, new: bool = False) -> Iterator[IO[bytes]]:
+    """Yield a draft beside the file. If the block ends well, flush it and rename it."""
     file.parent.mkdir(parents=True, exist_ok=True)
     draft = file.with_name(DRAFT + uuid.uuid4().hex)
     try:
         with draft.open("xb") as handle:
-            handle.write(data)
+            yield handle
             handle.flush()
             _synchronise(handle.fileno())
         if new:

@@ -1,4 +1,4 @@
-"""Time: ACT/365F year fractions, their resolution, and their conversion from dates."""
+"""Time: ACT/365F year fractions, their resolution, and their conversion from dates and periods."""
 
 import datetime
 import re
@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcfarm.core import checks
+from mcfarm.core.periods import canonical, is_period, years_from
 from mcfarm.errors import InputError
 
 Date: TypeAlias = datetime.date | np.datetime64 | str
-Time: TypeAlias = float | Date
+Time: TypeAlias = float | Date  # whose text may also be a period from today, such as "10Y"
 Times: TypeAlias = Time | Sequence[Time] | ArrayLike
 
 SECONDS_A_DAY = 86_400
@@ -49,8 +50,8 @@ def subdivided(grid: NDArray[np.float64], parts: int) -> NDArray[np.float64]:
 
 
 def is_date(value: object) -> bool:
-    """Tell a date from a year fraction."""
-    return isinstance(value, Date)
+    """Tell a date from a year fraction and from a period."""
+    return isinstance(value, Date) and not is_period(value)
 
 
 def to_date(name: str, value: object) -> datetime.date:
@@ -69,7 +70,7 @@ def to_date(name: str, value: object) -> datetime.date:
 
 
 def years(name: str, values: Times, as_of: datetime.date | None = None) -> NDArray[np.float64]:
-    """Convert times or dates, of any shape, to year fractions that are finite and not past."""
+    """Convert times, dates or periods, of any shape, to years that are finite and not past."""
     if isinstance(values, float) and 0 <= values <= LATEST:
         return checks.frozen(values)
     if type(values) is np.ndarray and values.dtype == float:
@@ -92,6 +93,8 @@ def years(name: str, values: Times, as_of: datetime.date | None = None) -> NDArr
 
 
 def _year(name: str, value: object, as_of: datetime.date | None) -> object:
+    if is_period(value):
+        return years_from(as_of, canonical(name, value, least=0))
     if not is_date(value):
         return value
     date = to_date(name, value)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import xarray as xr
 
@@ -82,6 +82,8 @@ class Estimator(ABC):
 
 class Metric(Estimator):
     """An estimator whose estimates become a Dataset. Write `plan` and `finalize`."""
+
+    PREFIX: ClassVar[str] = ""  # of the titles of its prices or XVAs, such as "change in "
 
     @abstractmethod
     def finalize(self, book: ResolvedBook, estimates: Matrix) -> xr.Dataset:

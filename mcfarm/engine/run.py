@@ -6,6 +6,7 @@ from itertools import islice
 
 import xarray as xr
 
+from mcfarm.core import answers
 from mcfarm.engine.metric import Metric
 from mcfarm.engine.plan import BlockPlan, finalize, training
 from mcfarm.engine.request import Estimates, Request, Scenario
@@ -94,6 +95,7 @@ def _datasets(
 ) -> list[xr.Dataset]:
     attributes = request.scenarios[0].planner.attributes | {"paths": paths}
     datasets = [metric.finalize(request.book, estimates[0][metric]) for metric in metrics]
-    for dataset in datasets:
+    for metric, dataset in zip(metrics, datasets, strict=True):
         dataset.attrs.update(attributes)
+        answers.labelled(dataset, request.book.currency, prefix=metric.PREFIX)
     return datasets

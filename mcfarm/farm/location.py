@@ -3,11 +3,12 @@
 import json
 import os
 import re
+import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 
 import xarray as xr
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Location:
-    """A folder or an fsspec URL."""
+    """A folder or a file, by its name or its fsspec URL."""
 
     url: str
     options: Mapping[str, object]
@@ -77,6 +78,44 @@ class Location:
                 raise
             return False
         return True
+
+    @contextmanager
+    def present(self) -> Iterator[IO[bytes] | None]:
+        """For the name of a file that is to be written, yield any file that has it now."""
+        if "://" not in self.url:
+            files.check_writable(Path(self.url))
+        system, name = self._system()
+        with ExitStack() as stack:
+            try:
+                if system.isdir(name):
+                    raise InputError(f"{self.url} is a folder. Choose another name.")
+                found = stack.enter_context(system.open(name)) if system.exists(name) else None
+            except InputError:
+                raise
+            except Exception as error:  # each file system raises its own kinds
+                reason = getattr(error, "strerror", None) or error
+                raise InputError(f"Cannot use {self.url}: {reason}. Check its name.") from None
+            yield found
+
+    @contextmanager
+    def drafted(self) -> Iterator[IO[bytes]]:
+        """Yield a draft, which becomes the file of this name if the block ends well."""
+        if "://" not in self.url:
+            with files.drafted(Path(self.url)) as handle:
+                yield handle
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            with (draft := Path(folder, "draft")).open("wb") as handle:
+                yield handle
+            system, name = self._system()
+            try:
+                if system.async_impl:  # An object store shows an upload only once it is whole.
+                    system.put_file(str(draft), name)
+                else:
+                    system.put_file(str(draft), f"{name}{files.DRAFT}")
+                    system.mv(f"{name}{files.DRAFT}", name)
+            except Exception as error:  # each file system raises its own kinds
+                raise OSError(str(error)) from None
 
     def names(self) -> list[str]:
         """List the files and folders at the top."""

@@ -4,9 +4,10 @@ import pickle
 import uuid
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, Protocol, Self, TypeVar
 
 from dask.delayed import Delayed
@@ -21,6 +22,7 @@ T = TypeVar("T")
 
 _FAN_IN = 4  # a power of two, so that the tasks together build the tree of `blocks.merged`
 _MOST_SEGMENTS = 64  # branches of a work's tree, whose summaries a checkpoint saves
+_HELD = 4  # blocks whose whole results come to the client together
 
 
 class Summary(Protocol):
@@ -109,6 +111,22 @@ def each(
         execution.compute(graph.tasks, [root], graph.listeners)
 
 
+def in_order(
+    plan: Callable[[range], T],
+    parts: Iterator[range],
+    paths: int,
+    label: str,
+    progress: bool | None,
+) -> Iterator[T]:
+    """Yield a plan's result on each range of so many paths. Only a few are held at a time."""
+    with bar(label, paths, progress) as shown:
+        while some := list(islice(parts, _HELD)):
+            graph = _Graph(shown, 1.0)
+            source = graph.plan(plan)
+            roots = [graph.block(_call, source, part) for part in some]
+            yield from execution.compute(graph.tasks, roots, graph.listeners)
+
+
 class _Graph:
     def __init__(self, shown: Bar, share: float) -> None:
         self.tasks: dict[Key, object] = {}
@@ -181,8 +199,8 @@ def _run_block(summarise: Callable[[range], Summary], start: int, stop: int) -> 
     return blocks.merged(map(summarise, blocks.split(range(start, stop), blocks.LEAF)), pool)
 
 
-def _call(plan: Callable[[range], None], start: int, stop: int) -> None:
-    plan(range(start, stop))
+def _call(plan: Callable[[range], T], start: int, stop: int) -> T:
+    return plan(range(start, stop))
 
 
 def _merge(*summaries: Summary) -> Summary:

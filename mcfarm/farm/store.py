@@ -19,12 +19,13 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mcfarm.core.files import Document
 from mcfarm.errors import InputError, SimulationError
 from mcfarm.farm import runner
 from mcfarm.farm.location import Location, store_errors
@@ -46,7 +47,7 @@ class UnusableError(SimulationError):
     """The inputs give numbers that cannot be stored, so no later run could finish the store."""
 
 
-def peek(location: Location) -> dict[str, Any]:
+def peek(location: Location) -> Document:
     """Return a location's claim; nothing if it has none."""
     with store_errors(location, "Check its name and your right to read it."):
         found = location.read(_CLAIM)
@@ -54,7 +55,7 @@ def peek(location: Location) -> dict[str, Any]:
 
 
 @contextmanager
-def claimed(location: Location, about: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def claimed(location: Location, about: Document) -> Iterator[Document]:
     """Claim an empty location, or yield the claim on one that has the same `about["inputs"]`.
 
     A run that began a store and fails with nothing worth keeping takes its claim back. Otherwise
@@ -113,7 +114,7 @@ def _is_chunk(name: str) -> bool:
     return bool(re.fullmatch(r"\w+/c(/\d+)+", name))
 
 
-def claim_on(location: Location) -> dict[str, Any]:
+def claim_on(location: Location) -> Document:
     """Return what a store says of itself from its start."""
     found = peek(location)
     if not {"format", "inputs", "chunk_paths"} <= found.keys():
@@ -210,7 +211,7 @@ class Writer:
 
     location: Location
     fill: Fill
-    claim: dict[str, Any]
+    claim: Document
 
     def __call__(self, paths: range) -> None:
         """Write one block, and remove it again if the claim was withdrawn meanwhile."""

@@ -21,10 +21,11 @@ from mcfarm.analytics.pricing import reconciliation
 from mcfarm.analytics.risk.factors import KINDS
 from mcfarm.analytics.risk.market_state import FUNDING, MarketState
 from mcfarm.analytics.risk.stress import Stress, stressed
-from mcfarm.analytics.scenarios import stores
+from mcfarm.analytics.scenarios import stores, tables
+from mcfarm.analytics.scenarios.cube_blocks import checked_dtype
 from mcfarm.analytics.xva import incremental
 from mcfarm.analytics.xva.weights import Weights
-from mcfarm.core import checks, files, notices, timeline
+from mcfarm.core import answers, checks, files, notices, timeline
 from mcfarm.errors import InputError, SimulationError
 from mcfarm.farm import versions
 from mcfarm.farm.checkpoint import Checkpoint
@@ -34,6 +35,7 @@ from mcfarm.jobs import one_pass
 from mcfarm.jobs.config import grids, parsing, schema
 from mcfarm.jobs.inputs.portfolio import Booked
 from mcfarm.jobs.problems import Findings, Problems, located
+from mcfarm.jobs.results import settings
 from mcfarm.jobs.results.results import Results
 from mcfarm.kernels.jit import Vector
 from mcfarm.market.market import Market
@@ -47,6 +49,7 @@ from mcfarm.valuation.resolved_trades import Resolved
 Folder = str | os.PathLike[str]
 
 _CALIBRATION_PATHS, _SMILE_PATHS = 4096, 32_768  # a smile's wings are sampled thinly
+_ASKED = {"pfe_quantile", "allocation"}  # of [xva], beside its credit and funding
 _FIT_OPTIONS = (
     *("method", "free", "fixed", "bounds", "smoothing"),
     *("tolerance_bp", "max_iterations", "check_paths"),
@@ -160,7 +163,7 @@ class Job:
             progress: Whether to show a bar. By default, long calls do in a terminal or a notebook.
 
         Returns:
-            Results with prices and xva, and with allocation and incremental if the job asks.
+            Results with prices, xva and total, and with allocation and incremental if the job asks.
         """
         with notices.recorded() as warned:
             job, contracts, saved = self._begun("run", checkpoint, progress)
@@ -172,7 +175,14 @@ class Job:
             held, names = all_trades(job.book), found["prices"]["product"].values.tolist()
             trades = {x: contracts[x] if contracts[x].statements else held[x] for x in names}
             listing = partial(reconciliation.listed, trades, job.model.curves, job.market)
-        return job._results(warned, _checkpoint=saved, _quantile=first, _listing=listing, **found)
+        own: dict[str, object]
+        own = {"xva": job._xva_settings() | job._given.xva.model_dump(include=_ASKED)}
+        if job._new:
+            new = job._new.items()
+            own["new_trades"] = {k: settings.of_trade(x.netting_set, x.trade) for k, x in new}
+        return job._results(
+            warned, own, _checkpoint=saved, _quantile=first, _listing=listing, **found
+        )
 
     def _valued(
         self, contracts: dict[str, Contract], progress: bool | None
@@ -187,7 +197,7 @@ class Job:
         found = one_pass.valued(simulation, book, new, weights, self._given.xva, progress)
         held = book.contracts  # which are listed as in the table, and then those added in Python
         listed = [name for name in self._resolved.trades | held if name in held]
-        return found | {"prices": found["prices"].sel(product=listed)}
+        return found | {"prices": answers.shown(found["prices"].sel(product=listed))}
 
     def risk(self, *, checkpoint: Folder | None = None, progress: bool | None = None) -> Results:
         """Calibrate if the job says so, and compute the sensitivities of [risk].
@@ -214,7 +224,10 @@ class Job:
                     progress=progress,
                     **options,
                 )
-        return job._results(warned, risk=found, _checkpoint=saved)
+        asked = job._given.risk.model_dump() | {"scenarios": job._stresses}
+        asked["kinds"] = list(dict.fromkeys(found.kind.values.tolist()))
+        own = {"xva": job._xva_settings(), "risk": asked}
+        return job._results(warned, own, risk=found, _checkpoint=saved)
 
     def write_scenarios(self, store: Folder, **options: Any) -> xr.Dataset:
         """Calibrate if the job says so, and write the cube of [scenarios].
@@ -230,16 +243,57 @@ class Job:
         simulation, chosen = self.calibrated(progress=options.get("progress"))._cube()
         return stores.write_scenarios(simulation, store, **chosen | options)
 
+    def write_scenario_table(self, file: Folder, **options: Any) -> tables.ScenarioTable:
+        """Calibrate if the job says so, and write the variables of [scenarios] as one table.
+
+        Args:
+            file: A name or an fsspec URL that ends in .csv or .parquet.
+            **options: Those of `mcfarm.write_scenario_table`, which override the job's.
+
+        Returns:
+            The file's name, its columns and its number of rows.
+        """
+        self._cube()
+        tables.checked_destination(file, options.get("storage_options"))
+        simulation, chosen = self.calibrated(progress=options.get("progress"))._cube()
+        return tables.write_scenario_table(simulation, file, **chosen | options)
+
     def _with(self, warned: list[str]) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.warnings, *warned]))
 
-    def _results(self, warned: list[str], **parts: Any) -> Results:
+    def _results(
+        self, warned: list[str], valued: Mapping[str, object] | None = None, **parts: Any
+    ) -> Results:
+        """A command that has `valued` the book gives the settings that it alone reads."""
         as_of = self.model.curves.as_of
         about: dict[str, object] = {"as_of": as_of and str(as_of), "inputs": self._hashes}
         if skipped := self._findings.skipped_trades:
             about["skipped_trades"] = skipped
         parts = {"calibration": self.calibration} | parts
-        return Results(warnings=self._with(warned), _about=about, **parts)
+        sections: dict[str, object]
+        sections = {"as_of": as_of, "market": self.market, "model": self.model}
+        if fitted := parts["calibration"]:
+            sections["model"] = self.model if valued else fitted.model
+            sections["calibration"] = settings.of_fit(
+                fitted, self._fit_options(), dict(self.quotes)
+            )
+        if valued:
+            sections["simulation"] = settings.of_paths(self.simulation)
+        sections |= valued or {}
+        sections["tables"] = self._given.tables
+        book = {name: each.replace() for name, each in self.book.items() if valued}  # as it is now
+        described = partial(settings.of, sections, book)
+        about |= {"currency": x} if (x := self._currency(parts)) else {}
+        return Results(warnings=self._with(warned), _about=about, _settings=described, **parts)
+
+    def _currency(self, parts: Mapping[str, xr.Dataset]) -> str | None:
+        """Return the currency of the results, if anything in the job names it."""
+        amounts = parts.get("xva", parts.get("risk"))
+        named = None if amounts is None else amounts.cva.attrs["units"]
+        return self.market.currency if named in (None, answers.UNKNOWN_CURRENCY) else named
+
+    def _xva_settings(self) -> dict[str, object]:
+        return {"integration": "auto", **self.xva_options}
 
     def _need_trades(self) -> None:
         if not self.book:
@@ -292,16 +346,17 @@ class Job:
         return {key: parsing.flat(x) if isinstance(x, Mapping) else x for key, x in options.items()}
 
     def _cluster(self) -> dict[str, Any]:
-        settings = self._given.cluster.given() if self._given.cluster else {}
-        for key in settings.keys() & {"tls", "address"}:
-            if key == "tls" or ":" not in settings[key]:  # a folder, or a scheduler file
-                settings[key] = str(Path(self._file).parent / settings[key])
-        return settings
+        given = self._given.cluster.given() if self._given.cluster else {}
+        for key in given.keys() & {"tls", "address"}:
+            if key == "tls" or ":" not in given[key]:  # a folder, or a scheduler file
+                given[key] = str(Path(self._file).parent / given[key])
+        return given
 
     def _cube(self) -> tuple[Simulation, dict[str, Any]]:
         """Return the simulation with a tenor, and the options of [scenarios]."""
         given, simulation, as_of = self._given.scenarios, self.simulation, self.model.curves.as_of
         with located(f"{self._file}: scenarios"):
+            simulation = simulation.replace(rate_tenors=given.rate_tenors)
             end, times = simulation.grid[-1], None
             if given.tenor is not None or self.model.tenor is None:
                 tenor = grids.dates("tenor", given.tenor or "6M", given.horizon, as_of, end)
@@ -312,7 +367,7 @@ class Job:
                 times = np.array([0, *grids.dates("dates", given.dates, None, as_of, end)])
                 listed = isinstance(given.dates, list)
                 times = times if listed else times[times <= end + timeline.TOLERANCE]
-            checks.choice("dtype", given.dtype, stores.DTYPES)
+            checked_dtype(given.dtype)
         return simulation, {"variables": given.variables, "times": times, "dtype": given.dtype}
 
     def _check(self, problems: Problems) -> None:

@@ -3,9 +3,10 @@
 import xarray as xr
 
 from mcfarm.analytics.pricing.prices import Prices
-from mcfarm.analytics.xva import adjustments, allocation, exposure, incremental, pfe
+from mcfarm.analytics.xva import adjustments, allocation, exposure, incremental, pfe, totals
 from mcfarm.analytics.xva.weights import Weights
 from mcfarm.engine.run import run
+from mcfarm.farm.statistics import GroupMeans
 from mcfarm.jobs.config.schema import XvaSection
 from mcfarm.simulation.simulation import Simulation
 from mcfarm.valuation.resolved_book import ResolvedBook
@@ -26,11 +27,15 @@ def valued(
         "pfe": pfe.Pfe.of(asked.pfe_quantile),
         "xva": adjustments.Xva(weights.checked(book.sets)),
     }
+    if book.sets[1:]:
+        groups = GroupMeans.sizes(simulation.paths, simulation.sampler)
+        metrics["total"] = totals.TotalXva(weights, groups)
     if asked.allocation:
         metrics["allocation"] = allocation.Allocation(weights)
     if new:
         metrics["incremental"] = incremental.IncrementalXva.of(book, weights, new)
     results = run(simulation, book, list(metrics.values()), progress=progress)
     found = dict(zip(metrics, results, strict=True))
+    found.setdefault("total", found["xva"].isel(netting_set=0, drop=True))
     found["xva"] = exposure.joined(found.pop("profiles"), found.pop("pfe"), found["xva"])
     return found

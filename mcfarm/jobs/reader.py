@@ -29,10 +29,12 @@ from mcfarm.jobs.problems import located
 from mcfarm.jobs.tables import quantities
 from mcfarm.jobs.tables.folder import Folder
 from mcfarm.jobs.tables.options import Options
+from mcfarm.kernels.jit import Vector
 from mcfarm.market import conventions
 from mcfarm.market.credit import Credit
 from mcfarm.market.curve import Curve
 from mcfarm.market.market import Market
+from mcfarm.models import rates
 from mcfarm.products.contract import Contract
 from mcfarm.products.reference_data import Missing, MissingFixingsError
 from mcfarm.simulation.simulation import Simulation
@@ -128,7 +130,8 @@ class _Reader:
         horizons = [x.horizon for x in contracts.values()] + [
             sum(x.span) + 0.1 for x in options_quoted.values()
         ]
-        horizon = max([*horizons, 0.0 if grid is None else grid[-1]])
+        longest_rate = self._longest_rate(grid)
+        horizon = max([*horizons, longest_rate, 0.0 if grid is None else grid[-1]])
         if given.model is None:
             problems.refuse()
         assert given.model, "parsing notes a missing [model] as a problem"
@@ -153,6 +156,8 @@ class _Reader:
             }
             where = {name: location for name, (_, location) in quoted.items()}
             extrapolation.warn(uses, model.curves, market, where, "quote")
+            uses = {"rate_tenors": extrapolation.Use(longest_rate, ())}
+            extrapolation.warn(uses, model.curves, market, dict.fromkeys(uses, self.file), "key")
             resolution.warn_of_basis(trades, model.curves, market)
         resolution.warn_of_doubts(contracts)
         for name, each in sets.items():
@@ -192,6 +197,13 @@ class _Reader:
             Simulation(model, times, **{"paths": 1, **job._paths})
         job._check(problems)
         return job
+
+    def _longest_rate(self, grid: Vector | None) -> float:
+        """Return the last maturity that the scenarios' zero rates and swap rates read, or 0."""
+        with self.problems.noted(f"{self.file}: scenarios"):
+            if (tenors := rates.checked(self.given.scenarios.rate_tenors)) and grid is not None:
+                return float(grid[-1] + max(map(rates.length_of, tenors)))
+        return 0.0
 
     def _doubt_decimals(self) -> None:
         """Warn of the job file's own numbers that look like percentages. They take no unit."""

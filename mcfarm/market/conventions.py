@@ -1,13 +1,10 @@
 """Calendars, rolls, day counts and periods by name. Days are QuantLib's serial numbers."""
 
-import datetime
 import re
 from collections.abc import Collection
 
-import QuantLib as ql
-
-from mcfarm.core import checks
-from mcfarm.errors import InputError
+from mcfarm.core import checks, periods
+from mcfarm.core.periods import after, nominal_years
 from mcfarm.market import day_counts
 from mcfarm.market.calendars import (
     ROLLS,
@@ -69,9 +66,6 @@ _FREQUENCIES = {
     "monthly": "1M",
     **dict.fromkeys(("on", "o/n", "overnight"), "1D"),
 }
-_TERM = r"(\d{1,5})\s*(DAYS?|DYS?|WEEKS?|WKS?|MONTHS?|MTHS?|MOS?|YEARS?|YRS?|[DWMY])\s*"
-_LONGEST = {"Y": 100, "M": 1200, "W": 5200, "D": 9999}
-_SMALLER_UNITS = {"YM": 12, "WD": 7}
 
 
 def spelled(name: str, value: object, options: Collection[str]) -> str:
@@ -102,31 +96,4 @@ def period_name(name: str, value: object) -> str:
     >>> period_name("tenor", "1Y3M"), period_name("tenor", "1w 3d")
     ('15M', '10D')
     """
-    spelling = _FREQUENCIES.get(bare(value), str(value)).upper()
-    terms = re.findall(_TERM, spelling) if re.fullmatch(rf"\s*P?({_TERM})+", spelling) else []
-    counts, units = [int(count) for count, _ in terms], "".join(unit[0] for _, unit in terms)
-    if units in _SMALLER_UNITS:
-        counts, units = [counts[0] * _SMALLER_UNITS[units] + counts[1]], units[1]
-    if len(units) > 1:
-        raise InputError(
-            f"{name} is {checks.brief(value)}, which is no whole number of months or of days. "
-            "Give years and then months, as in 1Y3M, or weeks and then days, as in 1W3D."
-        )
-    if not units or not 0 < counts[0] <= _LONGEST[units]:
-        raise InputError(
-            f"{name} must be a period of up to 100 years, such as 3M, 1Y, 2W or 10D, "
-            f"not {checks.brief(value)}."
-        )
-    return f"{counts[0]}{units}"
-
-
-def nominal_years(period: str | float) -> float:
-    """Return a number as it is, or the years in a `period_name`, of 12 months or 365 days each."""
-    if not isinstance(period, str):
-        return period
-    return int(period[:-1]) / {"Y": 1, "M": 12, "W": 365 / 7, "D": 365}[period[-1]]
-
-
-def after(date: datetime.date, period: str, count: int = 1) -> datetime.date:
-    """Return the date so many periods later, unadjusted."""
-    return date_of((ql.Date(day_of(date)) + ql.Period(period) * count).serialNumber())
+    return periods.canonical(name, _FREQUENCIES.get(bare(value), value))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcfarm.core import checks
+from mcfarm.core import checks, timeline
+from mcfarm.core.timeline import Times
 from mcfarm.core.values import Value
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Vector
@@ -54,18 +55,24 @@ class Credit(Value):
             raise InputError(f"recovery is {recovery:g}. Give a share from 0 to 1: 0.4 is 40%.")
         self._set(hazard_rate=hazard, recovery=recovery, distressed=distressed)
 
-    def survival(self, times: Vector, as_of: datetime.date | None = None) -> Vector:
+    def survival(self, times: Times, as_of: datetime.date | None = None) -> Vector:
         """Return the probability of no default by each time.
 
         Args:
-            times: Years from today, in an array of any shape.
-            as_of: Today's date. It is needed only if the hazard rate's pieces start on dates.
+            times: Years from today, periods or dates, in an array of any shape.
+            as_of: Today's date. It is needed if the times, or the hazard rate's starts, are dates.
 
         Returns:
             Probabilities, in the shape of `times`.
         """
         starts, rates = piecewise.pieces("hazard_rate", self.hazard_rate, as_of)
-        spent = np.clip(np.subtract.outer(times, starts), 0, np.diff(starts, append=np.inf))
+        if np.asarray(times).dtype.kind not in "iuf":
+            if as_of is None and any(map(timeline.is_date, np.array(times, object).flat)):
+                raise InputError("A Credit has no date of its own. Pass as_of= with these dates.")
+            times = timeline.years("times", times, as_of and timeline.to_date("as_of", as_of))
+        spent = np.clip(
+            np.subtract.outer(np.asarray(times), starts), 0, np.diff(starts, append=np.inf)
+        )
         return np.exp(-(spent * rates).sum(axis=-1))
 
 

@@ -15,7 +15,7 @@ from mcfarm.kernels.jit import Vector
 from mcfarm.market import conventions, currencies
 from mcfarm.market.indices import day_count_name
 
-_PER_YEAR = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
+PER_YEAR = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +149,7 @@ class Curve(Value):
         >>> round(curve.zero_rate("2027-01-15", compounding="simple", day_count="ACT/360"), 6)
         0.030037
         """
-        options = ("continuous", "simple", *_PER_YEAR)
+        options = ("continuous", "simple", *PER_YEAR)
         compounding = conventions.spelled("compounding", compounding, options)
         day_count = day_count_name("day_count", day_count)
         years = timeline.years("time", time, self.as_of)
@@ -160,13 +160,15 @@ class Curve(Value):
         if compounding == "simple":
             rates = np.where(now, rates, np.expm1(rates * lengths) / lengths)
         elif compounding != "continuous":
-            rates = _PER_YEAR[compounding] * np.expm1(rates / _PER_YEAR[compounding])
+            rates = PER_YEAR[compounding] * np.expm1(rates / PER_YEAR[compounding])
         return rates if rates.ndim else float(rates)
 
     def _lengths(self, given: Times, years: Vector, day_count: str) -> Vector:
         """Return the year fractions to some dates under another day count."""
         dated = np.asarray(given).dtype.kind == "M"
-        dated = dated or all(map(timeline.is_date, np.array(given, dtype=object).flat))
+        dated = dated or all(
+            isinstance(x, timeline.Date) for x in np.array(given, dtype=object).flat
+        )
         if self.as_of is None or not dated:
             raise InputError(
                 f"day_count is {day_count}, which needs dates. Give the times as dates, or leave "

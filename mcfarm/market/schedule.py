@@ -6,7 +6,7 @@ import math
 import numpy as np
 from dateutil.relativedelta import relativedelta
 
-from mcfarm.core import timeline
+from mcfarm.core import periods, timeline
 from mcfarm.core.timeline import Time
 from mcfarm.errors import InputError
 from mcfarm.kernels.jit import Vector
@@ -25,7 +25,8 @@ def single(start: Time, end: Time, as_of: datetime.date | None) -> Vector:
 def regular(start: Time, end: Time, period: float, as_of: datetime.date | None) -> Vector:
     """Return the bounds of periods rolled back from the end, so that a stub is short and first.
 
-    Between two dates, a period of whole months rolls by the calendar, unadjusted.
+    Between two dates, a period of whole months rolls by the calendar, unadjusted. Given an as-of
+    date, times such as "10Y" are dates, and so is a start of 0 before one.
     """
     first, last = single(start, end, as_of)
     if (last - first) / period > _MOST_PERIODS:
@@ -35,9 +36,11 @@ def regular(start: Time, end: Time, period: float, as_of: datetime.date | None) 
         )
     back = np.arange(math.ceil((last - first) / period) + 1)[::-1]
     months = round(12 * period)
-    dated = timeline.is_date(start) and timeline.is_date(end)
+    dated = isinstance(end, timeline.Date) and (
+        isinstance(start, timeline.Date) or (not first and periods.is_period(end))
+    )
     if as_of and dated and math.isclose(12 * period, months):
-        final = timeline.to_date("end", end)
+        final = as_of + datetime.timedelta(round(365 * last))
         dates = (final - relativedelta(months=months * int(count)) for count in back)
         bounds = np.array([(date - as_of).days / 365 for date in dates])
     else:

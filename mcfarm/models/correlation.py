@@ -53,7 +53,7 @@ class Correlation(Value, ABC):
 
 @dataclass(frozen=True, eq=False)
 class ExponentialCorrelation(Correlation):
-    """exp(-decay |Ti - Tj|), for the periods that start at Ti and Tj.
+    """exp(-decay abs(Ti - Tj)), for the periods that start at Ti and Tj.
 
     Args:
         decay: How fast the correlation falls, for each year between the fixings. Zero or more.
@@ -76,7 +76,7 @@ class ExponentialCorrelation(Correlation):
 
 @dataclass(frozen=True, eq=False)
 class ThreeParameterCorrelation(Correlation):
-    """b + (1 - b) exp(-a |Ti - Tj| - c max(Ti, Tj)), for two periods that start at Ti and Tj.
+    """b + (1 - b) exp(-a abs(Ti - Tj) - c max(Ti, Tj)), for two periods that start at Ti and Tj.
 
     This is the form of finmath-lib's LIBORCorrelationModelThreeParameterExponentialDecay.
 

@@ -18,8 +18,12 @@ from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.market.currencies import BASE
 from mcfarm.market.curve import Curves
 from mcfarm.market.observables import Observables
+from mcfarm.models import rates
 
 FX_RATE = "fx_rate"
+RATES = ("zero_rate", "swap_rate")
+_IN_BASE_CURRENCY = ("numeraire", "deflator")
+_SECOND_DIMS = {"forward": "libor_period", "bond": "maturity"} | dict.fromkeys(RATES, "rate_tenor")
 _PLAN_BYTES_A_ROW = 400
 
 
@@ -45,15 +49,26 @@ class CubeLayout:
     tables: dict[str, Observables]
     sizes: dict[str, dict[str, int]]  # each variable's dimensions before the path
     labels: xr.Dataset
+    formulas: dict[
+        str, Callable[[Matrix], Matrix]
+    ]  # for a variable that is not its rows as they are
 
     @classmethod
     def of(
-        cls, model: Source, times: Vector, tenor: Vector | None, names: Sequence[str] | None = None
+        cls,
+        model: Source,
+        times: Vector,
+        tenor: Vector | None,
+        names: Sequence[str] | None = None,
+        rate_tenors: Sequence[rates.Tenor] = (),
     ) -> Self:
-        """Lay out the named variables; by default, all that the model and the tenor offer."""
+        """Lay out the named variables; by default, all that the model and the tenors offer.
+
+        The deflator is among those only with `rate_tenors`, since stores record the default.
+        """
         labels = time_labels(times, model.curves.as_of)
         makers: dict[str, Callable[[Source], Observables]] = {}
-        second_dims = {"forward": "libor_period", "bond": "maturity"}
+        formulas: dict[str, Callable[[Matrix], Matrix]] = {}
         if tenor is not None:
             makers["forward"] = lambda own: own.forwards(times, tenor)
             makers["bond"] = lambda _: Observables.bonds(times[:, None], tenor)
@@ -62,8 +77,17 @@ class CubeLayout:
             labels["period_end"] = ("libor_period", tenor[1:])
             labels["maturity"] = tenor
         makers["numeraire"] = lambda _: Observables.numeraire(times)
+        makers["deflator"] = lambda _: Observables.deflators(times)
         for state in model.states(times[:1]):
             makers[state] = partial(lambda name, own: own.states(times)[name], state)
+        if rate_tenors:
+            lengths = np.array([rates.length_of(x) for x in rate_tenors])
+            makers["zero_rate"] = lambda _: rates.bonds(times, lengths)
+            makers["swap_rate"] = lambda own: rates.swap_legs(own.curves, times, lengths.tolist())
+            formulas["zero_rate"] = partial(rates.zero_rates, lengths)
+            formulas["swap_rate"] = partial(rates.swap_rates, len(times), len(lengths))
+            labels["rate_tenor"] = np.array([rates.name_of(x) for x in rate_tenors], object)
+            labels["rate_tenor_years"] = ("rate_tenor", lengths)
         numbers = list(map(model.curves.number, currencies := model.curves.currencies))
         if currencies:
             labels["currency"] = np.array(currencies, object)
@@ -71,28 +95,34 @@ class CubeLayout:
         def rows(name: str) -> Observables:
             if name == FX_RATE:
                 return Observables.joined([Observables.fx_rates(times, x, BASE) for x in numbers])
-            if name == "numeraire" or not currencies:
+            if name in _IN_BASE_CURRENCY or not currencies:
                 return makers[name](model)
             own = (makers[name](model.of_currency(x)).in_currency(x) for x in numbers)
             return Observables.joined(list(own))
 
         offered = [*makers, *[FX_RATE] * bool(currencies)]
-        names = offered if names is None else [names] if isinstance(names, str) else list(names)
+        if names is None:
+            names = [name for name in offered if rate_tenors or name != "deflator"]
+        names = [names] if isinstance(names, str) else list(names)
         if not names:
             raise InputError(f"variables is empty. Choose from {', '.join(offered)}.")
         coordinates = xr.Dataset(coords=labels)
         sizes = {}
         for name in names:
-            if name in second_dims and tenor is None:
+            if name in RATES and not rate_tenors:
+                raise InputError(
+                    f'The variable {name!r} needs tenors. Add rate_tenors = ["1Y", "5Y"].'
+                )
+            if name in ("forward", "bond") and tenor is None:
                 raise InputError(f"The variable {name!r} needs periods. Give Simulation a tenor=.")
             checks.choice("variable", name, offered)
-            dims = ["time", second_dims[name]] if name in second_dims else ["time"]
-            dims = ["currency"] * bool(currencies and name != "numeraire") + dims
+            dims = ["time", _SECOND_DIMS[name]] if name in _SECOND_DIMS else ["time"]
+            dims = ["currency"] * bool(currencies and name not in _IN_BASE_CURRENCY) + dims
             sizes[name] = {dim: coordinates.sizes[dim] for dim in dims}
             cls.check_size(name, tuple(sizes[name].values()))
         unused = set(coordinates.dims).difference(*sizes.values())
         tables = {name: rows(name) for name in names}
-        return cls(tables, sizes, coordinates.drop_dims(unused))
+        return cls(tables, sizes, coordinates.drop_dims(unused), formulas)
 
     @staticmethod
     def check_size(name: str, shape: tuple[int, ...]) -> None:
@@ -112,6 +142,11 @@ class CubeLayout:
         """The rows of all the variables, one after the other."""
         return Observables.joined(list(self.tables.values()))
 
+    @property
+    def numbers(self) -> int:
+        """How many a path has, in all the variables."""
+        return sum(math.prod(sizes.values()) for sizes in self.sizes.values())
+
     def dataset(self, arrays: Mapping[str, ArrayLike], paths: range) -> xr.Dataset:
         """Label arrays that have each variable's shape."""
         variables = {name: ((*self.sizes[name], "path"), array) for name, array in arrays.items()}
@@ -123,7 +158,7 @@ class CubeLayout:
         """Split the values [row, path] of `observables` by variable."""
         parts = np.split(rows, np.cumsum([len(table) for table in self.tables.values()])[:-1])
         return {
-            name: part.reshape(*sizes.values(), rows.shape[1])
+            name: self.formulas.get(name, np.asarray)(part).reshape(*sizes.values(), rows.shape[1])
             for (name, sizes), part in zip(self.sizes.items(), parts, strict=True)
         }
 

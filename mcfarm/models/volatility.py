@@ -58,7 +58,7 @@ class Volatility(Value, ABC):
 
     @abstractmethod
     def _variances(self, begin: Matrix, end: Matrix, tenor: Vector) -> Matrix:
-        """Integrate v |v| from begin[step, period] to end, both at or before the fixing."""
+        """Integrate v abs(v) from begin[step, period] to end, both at or before the fixing."""
 
 
 def _no_dates(name: str, times: Times) -> Times:
@@ -162,7 +162,7 @@ class PiecewiseVolatility(Volatility):
         values: [start, maturity], or one number for all cells. They are decimals over one year:
             relative under lognormal dynamics, and absolute under normal ones.
         signed: Whether a cell may be negative, and so move its forwards against the others. A step
-            then integrates v |v|, and takes the sign of the result.
+            then integrates v abs(v), and takes the sign of the result.
 
     >>> PiecewiseVolatility([0], [0, 1], [[0.3, 0.2]]).matrix([0, 1, 2], [0, 2, 3])[:, 1]
     array([0.2, 0.3])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
 
-from mcfarm.core import checks, timeline
+from mcfarm.core import checks, periods, timeline
 from mcfarm.core.timeline import Time
 from mcfarm.core.values import Value
 from mcfarm.errors import InputError
@@ -33,7 +33,9 @@ class Product(Value, ABC):
                 terms[name] = check(name, terms[name])
         given = [(name, getattr(self, name)) for name in self._IN_ORDER if hasattr(self, name)]
         for (first, early), (second, late) in pairwise(given):
-            if type(early) is type(late) and late <= early:
+            if type(early) is type(late) and periods.nominal_years(late) <= periods.nominal_years(
+                early
+            ):
                 raise InputError(f"{second} ({late}) must be after {first} ({early}).")
 
     @property
@@ -55,6 +57,8 @@ def _checks_of(kind: type[Product]) -> list[tuple[str, object, Check]]:
 
 
 def _time(name: str, value: object) -> Time:
+    if periods.is_period(value):
+        return periods.canonical(name, value, least=0)
     if timeline.is_date(value):
         return timeline.to_date(name, value)
     return float(timeline.years(name, checks.number(name, value)))
@@ -70,7 +74,7 @@ class PlainProduct(Product):
     _CHECKS: ClassVar[Mapping[str, Check]] = {
         **dict.fromkeys(_IN_ORDER, _time),
         **dict.fromkeys(("notional", "strike"), checks.number),
-        **dict.fromkeys(("period", "fixed_period", "floating_period"), checks.positive),
+        **dict.fromkeys(("period", "fixed_period", "floating_period"), periods.length),
         **dict.fromkeys(("payer", "call", "above"), checks.flag),
     }
 

@@ -13,8 +13,9 @@ from mcfarm.farm import blocks
 from mcfarm.kernels.jit import Cube, Vector
 from mcfarm.market.observables import Observables
 from mcfarm.models.base import Model
-from mcfarm.models.cube import CubeLayout
+from mcfarm.models.cube import RATES, CubeLayout
 from mcfarm.models.paths import PathGenerator
+from mcfarm.models.rates import Tenor
 from mcfarm.sampling.draws import Draws, Sampler
 from mcfarm.sampling.importance import Mixture
 
@@ -35,6 +36,7 @@ class PathPlanner:
     worker_bytes: int | None  # the smallest worker's memory, if the work runs on a cluster
     substeps: int = 1  # into which the grid's steps have been cut
     importance_sampling: float = 0.0  # the longest maturity of its forward measures; 0 for none
+    rate_tenors: tuple[Tenor, ...] = ()
 
     @property
     def attributes(self) -> dict[str, str | int]:
@@ -55,7 +57,10 @@ class PathPlanner:
             times = timeline.years("times", times, self.model.curves.as_of)
             times = timeline.increasing("times", np.atleast_1d(times))
             self.check_horizon("The cube", times[-1], times[-1])
-        return CubeLayout.of(self.model, times, self.tenor, variables)
+        layout = CubeLayout.of(self.model, times, self.tenor, variables, self.rate_tenors)
+        for name in (x for x in RATES if x in layout.tables):
+            self.model.check_horizon(f"The last time's longest {name}", layout.tables[name].horizon)
+        return layout
 
     def check_horizon(self, subject: str, time: float, maturity: float) -> None:
         """Refuse what needs the paths at a time past the grid, or a bond past the model's tenor."""

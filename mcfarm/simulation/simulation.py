@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -14,9 +15,10 @@ from mcfarm.core.values import Value
 from mcfarm.errors import InputError
 from mcfarm.farm import blocks
 from mcfarm.farm.execution import task_memory
-from mcfarm.kernels.jit import Vector
+from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.market.currencies import Pair
 from mcfarm.market.observables import Observables
+from mcfarm.models import rates
 from mcfarm.models.base import Model
 from mcfarm.models.cube import CubeLayout, path_labels, time_labels
 from mcfarm.sampling.draws import MOST_PATHS, Sampler
@@ -31,8 +33,8 @@ class Simulation(Value):
 
     Args:
         model: A HullWhite, a CrossCurrencyModel or a LiborMarketModel.
-        times: The times to step to, in years from today or as dates. The `grid` adds 0, the
-            dates that the model needs, and the substeps.
+        times: The times to step to: years from today, dates, or periods such as "10Y". The `grid`
+            adds 0, the dates that the model needs, and the substeps.
         paths: How many paths. Path i is the same whatever this is.
         seed: From 0 to 2^64 - 1.
         tenor: The bounds of the periods of the cube's forwards and bonds, in years or as dates.
@@ -44,6 +46,8 @@ class Simulation(Value):
             of `times`. Prices, exposures and XVAs are then weighted means over paths from a mixture
             of forward measures, which tames the heavy tails of long dates. The cube and PFE keep
             the model's own paths.
+        rate_tenors: The tenors of the cube's zero rates and swap rates, as periods such as "10Y"
+            or in years.
 
     >>> import mcfarm as mc
     >>> model = mc.HullWhite(mc.Curve.flat(0.03), mean_reversion=0.05, volatility=0.01)
@@ -64,6 +68,7 @@ class Simulation(Value):
     block_size: int | None = None
     substeps: int = 1
     importance_sampling: bool | float | timeline.Date = False
+    rate_tenors: Sequence[rates.Tenor] = ()
     grid: Vector = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -81,6 +86,7 @@ class Simulation(Value):
             )
         self._set(
             times=times,
+            rate_tenors=rates.checked(self.rate_tenors),
             substeps=substeps,
             grid=checks.frozen(timeline.subdivided(grid, substeps)),
             paths=checks.whole("paths", self.paths, least=1, most=MOST_PATHS),
@@ -106,11 +112,12 @@ class Simulation(Value):
         sizes = self.block_size, task_memory()
         given: Any = self.importance_sampling
         options = self.substeps, given if isinstance(given, float) else given * self.grid[-1]
-        return PathPlanner(self.model, self.grid, tenor, self.sampler, self.seed, *sizes, *options)
+        paths = self.model, self.grid, tenor, self.sampler, self.seed
+        return PathPlanner(*paths, *sizes, *options, tuple(self.rate_tenors))
 
     def _facts(self) -> dict[str, object]:
         steps = f"{len(self.grid) - 1:,} steps to {self.grid[-1]:.4g} years"
-        return {"grid": steps} | super()._facts()
+        return {"grid": steps} | super()._facts() | {"rate_tenors": self.rate_tenors or None}
 
     def dataset(
         self, *, variables: Sequence[str] | None = None, times: Times | None = None
@@ -118,20 +125,27 @@ class Simulation(Value):
         """Describe the scenario cube. Each variable is computed on its own, by block of paths.
 
         Args:
-            variables: Some of "forward", "bond", "numeraire", "short_rate" and, with several
-                currencies, "fx_rate". By default, all.
+            variables: Some of "forward", "bond", "numeraire", "short_rate", "deflator",
+                "zero_rate", "swap_rate" and, with several currencies, "fx_rate". By default, all
+                that the model offers, but deflators, zero rates and swap rates only
+                if there are `rate_tenors`.
             times: Times up to the grid's last, in years or as dates. By default, the grid.
 
         Returns:
             A lazy Dataset with forward(time, libor_period, path) and bond(time, maturity, path) if
             there is a tenor, numeraire(time, path) and, under Hull-White, short_rate(time, path).
-            Rates are decimals a year. With several currencies, all but the numeraire also have the
-            dimension `currency`, and are in that currency. fx_rate is its price in the base one.
+            deflator(time, path) is 1 / numeraire. zero_rate(time, rate_tenor, path) is compounded
+            continuously, and swap_rate(time, rate_tenor, path) is the par rate of a `Swap` that
+            starts at that time. Rates are decimals a year. With several currencies, all but the
+            numeraire and the deflator also have the dimension `currency`, and are in that currency.
+            fx_rate is its price in the base one.
         """
         layout = self._planner.layout(variables, times)
         size = self.block_size or blocks.chunk_paths(max(map(len, layout.tables.values())))
         lazy = {
-            name: self._lazy(name, table, tuple(layout.sizes[name].values()), size)
+            name: self._lazy(
+                name, table, tuple(layout.sizes[name].values()), size, layout.formulas.get(name)
+            )
             for name, table in layout.tables.items()
         }
         return layout.dataset(lazy, range(self.paths)).assign_attrs(self._planner.attributes)
@@ -262,12 +276,26 @@ class Simulation(Value):
             name=name,
         )
 
-    def _lazy(self, name: str, table: Observables, shape: tuple[int, ...], size: int) -> ArrayLike:
+    def _lazy(
+        self,
+        name: str,
+        table: Observables,
+        shape: tuple[int, ...],
+        size: int,
+        formula: Callable[[Matrix], Matrix] | None = None,
+    ) -> ArrayLike:
         from mcfarm.farm import arrays  # dask.array is slow to import
 
         size = min(size, self.paths)
         observe = self._planner.generator(table, size).observe
-        return arrays.by_block(name, observe, (*shape, self.paths), size)
+        plan = partial(_applied, formula, observe) if formula else observe
+        return arrays.by_block(name, plan, (*shape, self.paths), size)
+
+
+def _applied(
+    formula: Callable[[Matrix], Matrix], observe: Callable[[range], Matrix], paths: range
+) -> Matrix:
+    return formula(observe(paths))
 
 
 def checked_simulation(given: Simulation) -> Simulation:

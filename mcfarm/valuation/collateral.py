@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfarm.core import checks
+from mcfarm.core import checks, periods
 from mcfarm.core.values import Value
 from mcfarm.errors import InputError
 from mcfarm.kernels import buffers
@@ -68,7 +68,11 @@ class CSA(Value):
             absent = value is None and name == "own_threshold"
             if not (absent or np.array_equal(value, np.inf)):
                 self._set(**{name: float(checks.not_negative(name, value, ndim=0))})
-        days = checks.whole("margin_period_days", self.margin_period_days, least=0, most=365)
+        given: object = self.margin_period_days
+        if periods.is_period(given):
+            period = periods.canonical("margin_period_days", given, least=0)
+            given = round(365 * periods.nominal_years(period))
+        days = checks.whole("margin_period_days", given, least=0, most=365)
         flows = conventions.spelled("margin_period_flows", self.margin_period_flows, _FLOWS)
         self._set(
             independent_amount=checks.number("independent_amount", self.independent_amount),

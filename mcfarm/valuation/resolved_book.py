@@ -259,6 +259,12 @@ class ResolvedBook:
         return {name: x for each in self.sets for name, x in each.contracts.items()}
 
     @property
+    def currency(self) -> str | None:
+        """The currency of its results, if the model or any of its trades names it."""
+        named = (x.currency for each in self.sets for x in each.contracts.values())
+        return self.curves.currency or next(filter(None, named), None)
+
+    @property
     def set_labels(self) -> dict[str, object]:
         """The coordinate `netting_set`."""
         return {"netting_set": [each.name for each in self.sets]}

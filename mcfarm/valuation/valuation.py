@@ -133,12 +133,16 @@ class Valuation:
 
     def weighted_exposures(self, netting_set: ResolvedSet, weights: Matrix) -> OnPaths:
         """Return the function that gives sums of those over the dates, as `weighted` takes them."""
-        deflators = self.deflators_of(netting_set)
-        if isinstance(netting_set, DailySet):
-            calls, rule = self.margin_calls(netting_set), self.daily_rule(netting_set)
-            return lambda batch: rule.closed_out(calls(batch), deflators(batch), batch, weights)
-        margined = self._margined(netting_set)
-        return lambda batch: weighted(margined(batch), deflators(batch), weights)
+
+        def plan() -> OnPaths:
+            deflators = self.deflators_of(netting_set)
+            if isinstance(netting_set, DailySet):
+                calls, rule = self.margin_calls(netting_set), self.daily_rule(netting_set)
+                return lambda batch: rule.closed_out(calls(batch), deflators(batch), batch, weights)
+            margined = self._margined(netting_set)
+            return lambda batch: weighted(margined(batch), deflators(batch), weights)
+
+        return self._once(("weighted", weights.tobytes(), *_key(netting_set)), plan)
 
     def daily_rule(self, netting_set: ResolvedSet) -> DailyMargining:
         """Return a set's margining in the form that has an adjoint."""

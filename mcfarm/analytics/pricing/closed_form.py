@@ -13,7 +13,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from mcfarm.core import checks
+from mcfarm.core import answers, checks
 from mcfarm.errors import InputError
 from mcfarm.market import black
 from mcfarm.market.market import Market
@@ -32,6 +32,7 @@ from mcfarm.products.contract import (
 from mcfarm.products.custom.scripted import Scripted
 from mcfarm.valuation import resolution
 from mcfarm.valuation.continuation import described, exchange_deviations
+from mcfarm.valuation.resolved_book import ResolvedBook
 from mcfarm.valuation.table import Table
 from mcfarm.valuation.user_payoff import Payoff, Products, named_products
 
@@ -58,7 +59,8 @@ def closed_form(model: Model, products: Products, *, market: Market | None = Non
     """
     checks.instance("model", model, Model, "a HullWhite or a LiborMarketModel")
     contracts = resolution.bound(built_in(named_products(products)), model.curves, market)
-    return xr.Dataset({"value": ("product", values(model, contracts))}, {"product": [*contracts]})
+    result = xr.Dataset({"value": ("product", values(model, contracts))}, {"product": [*contracts]})
+    return answers.labelled(result, ResolvedBook.of_products(contracts, model.curves).currency)
 
 
 def built_in(products: Mapping[str, Product | Payoff]) -> dict[str, Product]:

@@ -84,7 +84,8 @@ def price(
             f"standard error of {worst:.3g}, above the target of {target:g}. Raise "
             'max_paths or the target, or use sampler="sobol".'
         )
-    return result.assign_attrs(converged=int(worst <= target))  # netCDF has no booleans
+    result.attrs["converged"] = int(worst <= target)  # netCDF has no booleans
+    return result
 
 
 def _next_round(done: int, excess: float, sampler: Sampler) -> int:

@@ -16,7 +16,7 @@ from mcfarm.analytics.risk.market_state import OWN, MarketState, credit_name
 from mcfarm.analytics.risk.revaluation import Method, Revaluation
 from mcfarm.analytics.risk.stress import Stress, stressed
 from mcfarm.analytics.xva.weights import Weights
-from mcfarm.core import checks, memory
+from mcfarm.core import answers, checks, memory
 from mcfarm.engine.run import estimate, warn_of_errors
 from mcfarm.errors import InputError
 from mcfarm.farm.statistics import GroupMeans
@@ -160,7 +160,7 @@ def sensitivities(
         del attributes["seed"]
     unasked = {dim: 0 for dim, x in (("scenario", scenarios), ("seed", seeds)) if x is None}
     result = xr.Dataset(variables, labels, attributes).isel(unasked, drop=True)
-    return result.set_xindex("kind").set_xindex("source")
+    return answers.labelled(result.set_xindex("kind").set_xindex("source"), book.currency)
 
 
 def _is_book(given: Products | Mapping[str, NettingSet]) -> TypeGuard[Mapping[str, NettingSet]]:

@@ -53,8 +53,9 @@ def martingale_report(cube: Scenarios, *, curve: Curve | None = None) -> xr.Data
     Those of a foreign currency are converted at the path's FX rate, and are labelled by `currency`.
 
     Args:
-        cube: A Simulation, a store's name, or a Dataset with numeraire(time, path) and optionally
-            bond(time, maturity, path). Its times and maturities are in years.
+        cube: A Simulation, a store's name, or a Dataset with numeraire(time, path) or its
+            deflator, and optionally bond(time, maturity, path). Its times and maturities are in
+            years.
         curve: Today's discount curve. A Simulation or a store brings its own. If it is given,
             the forwards are not tested.
 
@@ -78,6 +79,8 @@ def martingale_report(cube: Scenarios, *, curve: Curve | None = None) -> xr.Data
     elif isinstance(cube, str | os.PathLike):
         cube = stores.open_scenarios(cube)
     checks.instance("cube", cube, xr.Dataset, "a Simulation, a store's name or a Dataset")
+    if "deflator" in cube and "numeraire" not in cube:
+        cube = cube.assign(numeraire=1 / cube.deflator)
     if "currency" not in cube.dims:
         return _report(_labelled(cube, curve), _FALSE_ALARMS)
     if curve is not None or not {"numeraire", "fx_rate", "today_fx_rate"} <= cube.variables.keys():

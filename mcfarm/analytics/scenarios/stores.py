@@ -4,16 +4,15 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from mcfarm.analytics.scenarios.cube_blocks import CubeBlocks, checked_dtype
 from mcfarm.core import checks, memory, values
+from mcfarm.core.files import Document
 from mcfarm.core.timeline import Times
-from mcfarm.errors import InputError, SimulationError
+from mcfarm.errors import InputError
 from mcfarm.farm import blocks, versions
 from mcfarm.farm import store as zarr_store
 from mcfarm.farm.execution import OutOfMemoryError
@@ -21,13 +20,10 @@ from mcfarm.farm.location import Location, store_errors
 from mcfarm.kernels.jit import Vector
 from mcfarm.market.curve import Curves
 from mcfarm.models.base import own_parameters
-from mcfarm.models.cube import CubeLayout
-from mcfarm.models.paths import PathGenerator
 from mcfarm.sampling.philox import TILE
 from mcfarm.simulation.planner import PathPlanner
 from mcfarm.simulation.simulation import Simulation
 
-DTYPES = ("float64", "float32")
 _ROUNDING = 1e-9  # Parameters this close, relatively, count as the same.
 
 
@@ -74,15 +70,15 @@ def write_scenarios(
     3072 1
     """
     checks.instance("simulation", simulation, Simulation, "a mcfarm.Simulation(model, times, ...)")
-    dtype = checks.choice("dtype", getattr(dtype, "__name__", None) or str(dtype), DTYPES)
+    dtype = checked_dtype(dtype)
     location = Location.of(store, storage_options)
     simulation = _with_stored_parameters(simulation, location)
     planner = simulation._planner
     layout = planner.layout(variables, times)
     rows = layout.observables
     size, fill = (
-        chunk_paths(simulation, len(rows)),
-        _Fill(planner.generator(rows, 1), layout, dtype),
+        chunk_paths(simulation, layout.numbers),
+        CubeBlocks(planner.generator(rows, 1), layout, dtype),
     )
     about = {"inputs": _inputs(planner, fill), "chunk_paths": size, "versions": versions.own()}
     if "currency" in layout.labels.dims:
@@ -118,8 +114,9 @@ def open_scenarios(
     Returns:
         A lazy Dataset, chunked along `path`, with those of these variables that were written:
         numeraire(time, path); bond(time, maturity, path), for a unit notional; and
-        forward(time, libor_period, path) and short_rate(time, path), as decimals a year. Times and
-        maturities are in years. The coordinates `today_discount`, `today_bond` and `today_forward`
+        forward(time, libor_period, path) and short_rate(time, path), as decimals a year; and
+        `Simulation.dataset`'s deflator, zero_rate and swap_rate. Times and maturities are in years.
+        The coordinates `today_discount`, `today_bond` and `today_forward`
         hold today's values, and the attributes record the model, the seed and the versions. With
         several currencies there are also fx_rate and `today_fx_rate`, and the dimension `currency`.
 
@@ -151,7 +148,7 @@ def open_scenarios(
 def row_count(simulation: Simulation, variables: Sequence[str] | None, times: Vector | None) -> int:
     """Count the numbers on one path of a cube, without laying all of it out."""
     count = len(simulation.grid if times is None else times)
-    return count * len(simulation._planner.layout(variables, [0]).observables)
+    return count * simulation._planner.layout(variables, [0]).numbers
 
 
 def chunk_paths(simulation: Simulation, rows: int) -> int:
@@ -192,23 +189,26 @@ def _with_stored_parameters(simulation: Simulation, location: Location) -> Simul
     return simulation.replace(model=simulation.model.replace(**changed)) if changed else simulation
 
 
-def _inputs(planner: PathPlanner, fill: "_Fill") -> dict[str, object]:
+def _inputs(planner: PathPlanner, fill: CubeBlocks) -> dict[str, object]:
     """Return what decides a store's numbers. A refusal names the keys that differ."""
     labels = fill.layout.labels.coords
-    return {
+    periods = {*labels.dims} & {"libor_period", "maturity"}
+    rates: dict[str, object]
+    rates = {"rate_tenors": labels["rate_tenor"].values.tolist()} if "rate_tenor" in labels else {}
+    return rates | {
         "model": values.digest(planner.model),
         "grid": values.digest(planner.grid),
         "seed": planner.seed,
         "sampler": planner.sampler,
         "set of variables": sorted(fill.layout.tables),
         "set of times": values.digest(labels["time"].values),
-        "tenor": values.digest(planner.tenor if {*labels.dims} - {"time", "currency"} else None),
+        "tenor": values.digest(planner.tenor if periods else None),
         "dtype": fill.dtype,
     }
 
 
 def _check_blocks(
-    planner: PathPlanner, paths: int, fill: "_Fill", size: int, existing: Location | None
+    planner: PathPlanner, paths: int, fill: CubeBlocks, size: int, existing: Location | None
 ) -> None:
     """Refuse blocks that are too large for a worker, or too many for a scheduler."""
     needed, what = 2 * fill.paths.bytes_for(size), f"A block of {size:,} paths"
@@ -228,7 +228,7 @@ def _resizing(existing: Location | None, way: str) -> str:
     return f"A store keeps its first block_size. To {way} that, {zarr_store.remedy(existing)}."
 
 
-def _template(planner: PathPlanner, fill: "_Fill", claim: Mapping[str, Any]) -> xr.Dataset:
+def _template(planner: PathPlanner, fill: CubeBlocks, claim: Document) -> xr.Dataset:
     """Return the store's labels and attributes, and each variable with no paths."""
     model, layout, dtype = planner.model, fill.layout, fill.dtype
     empty = {name: np.zeros((*x.values(), 0), dtype) for name, x in layout.sizes.items()}
@@ -242,7 +242,9 @@ def _template(planner: PathPlanner, fill: "_Fill", claim: Mapping[str, Any]) -> 
     return with_curves(layout.dataset(empty, range(0)), model.curves).assign_attrs(attributes)
 
 
-def _check_same_numbers(location: Location, fill: "_Fill", size: int, their_versions: str) -> None:
+def _check_same_numbers(
+    location: Location, fill: CubeBlocks, size: int, their_versions: str
+) -> None:
     """Other versions may add to a store only if they give the paths that it has."""
     count, close = min(size, TILE), 1e-9 if fill.dtype == "float64" else 1e-6
     for name, first, stored in zarr_store.samples(location, fill.layout.sizes, fill.dtype, size):
@@ -252,19 +254,3 @@ def _check_same_numbers(location: Location, fill: "_Fill", size: int, their_vers
                 f"{location.url} was begun with {their_versions}, whose {name} differs from "
                 "ours. Finish it with those versions, or choose another store."
             )
-
-
-@dataclass(frozen=True, eq=False)
-class _Fill:
-    """Computes each variable's [..., path] for a range of paths, in the store's dtype."""
-
-    paths: PathGenerator
-    layout: CubeLayout
-    dtype: str
-
-    def __call__(self, paths: range) -> Mapping[str, NDArray[np.floating]]:
-        with np.errstate(over="ignore"):
-            rows = self.paths.observe(paths).astype(self.dtype, copy=False)
-        if self.dtype == "float32" and not np.isfinite(rows).all():
-            raise SimulationError("A value is too large for float32. Use float64.")
-        return self.layout.arrays(rows)

@@ -85,6 +85,8 @@ class Allocation(Metric):
 
     weights: Weights
 
+    PREFIX = "share of "
+
     def split(self, netting_set: ResolvedSet) -> list[Portion]:
         """Take the plain trades of a Gaussian set at once, and cut the others into groups."""
         netting_set = netting_set.for_xva

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from mcfarm.analytics.xva.pfe import ROWS_A_DATE, Pfe
+from mcfarm.core import answers
 from mcfarm.engine.metric import Metric, Portion, whole_set
 from mcfarm.engine.run import run
 from mcfarm.kernels import buffers
@@ -63,11 +64,11 @@ def exposure(
 
 
 def joined(profiles: xr.Dataset, pfe: xr.Dataset, *others: xr.Dataset) -> xr.Dataset:
-    """Put results into one Dataset, in the order of the columns of a job's tables."""
+    """Put results into one Dataset. The `others` come first, as they are the answer."""
     effective = [name for name in profiles if str(name).startswith("effective")]
-    parts = profiles.drop_vars(effective), pfe, profiles[effective], *others
+    parts = *others, profiles.drop_vars(effective), pfe, profiles[effective]
     variables = {name: part[name].variable for part in parts for name in part}
-    return xr.Dataset(variables, pfe.coords, pfe.attrs)
+    return answers.shown(xr.Dataset(variables, pfe.coords, pfe.attrs))
 
 
 class ExposureProfiles(Metric):

@@ -130,6 +130,8 @@ class IncrementalXva(Xva):
 
     new: NewContracts
 
+    PREFIX = "change in "
+
     @classmethod
     def of(cls, book: ResolvedBook, weights: Weights, new: NewContracts) -> "IncrementalXva":
         """Check the sets as they would be."""

@@ -58,6 +58,8 @@ class PreDealXva(Xva):
     size: int  # of what is kept, in bytes
     limit: int  # for all the sets that a process keeps
 
+    PREFIX = "change in "
+
     @classmethod
     def of(
         cls,

@@ -13,10 +13,11 @@ import uuid
 import warnings
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dask.utils import parse_bytes
 
+from mcfarm.core.files import Document
 from mcfarm.errors import SimulationError
 from mcfarm.farm.clusters import worker_pods
 from mcfarm.farm.clusters.settings import Settings
@@ -35,7 +36,7 @@ _CONFIGURATION = {
 }
 
 
-def pod(role: str, command: list[str], name: str, image: str, memory: str) -> dict[str, Any]:
+def pod(role: str, command: list[str], name: str, image: str, memory: str) -> Document:
     """Return a pod's spec. It sees the keys of its own role, from the Secret called `name`."""
     keys = "ca.pem", f"{role}.pem", f"{role}.key"
     # Without this address, the operator would inject one with tcp://.
@@ -65,7 +66,7 @@ def pod(role: str, command: list[str], name: str, image: str, memory: str) -> di
     }
 
 
-def cluster_spec(name: str, image: str, workers: int, memory: str) -> dict[str, Any]:
+def cluster_spec(name: str, image: str, workers: int, memory: str) -> Document:
     """Return a DaskCluster's spec."""
 
     def dask(role: str, *options: str) -> list[str]:

@@ -6,6 +6,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from mcfarm.core import checks
+from mcfarm.core.files import Document
 from mcfarm.errors import InputError
 
 KEYS = "/etc/mcfarm/tls"
@@ -31,7 +32,7 @@ def check(options: Mapping[str, object]) -> None:
     extend({"containers": [{"env": [], "volumeMounts": []}], "volumes": []}, options)
 
 
-def extend(pod: dict[str, Any], options: Mapping[str, object]) -> None:
+def extend(pod: Document, options: Mapping[str, object]) -> None:
     """Add the options to a pod's spec."""
     (container,) = pod["containers"]
     for name, value in _of_kind(options, "env", dict, '{ AWS_REGION = "eu-west-1" }').items():

@@ -5,7 +5,7 @@ from datetime import date
 
 import numpy as np
 
-from mcfarm.core import checks, notices, timeline
+from mcfarm.core import checks, notices, periods, timeline
 from mcfarm.errors import InputError
 from mcfarm.market import conventions
 from mcfarm.products.contract import Contract
@@ -35,10 +35,13 @@ def dates(
         if last <= 0:
             raise InputError(f"horizon ({horizon}) must be after as_of ({as_of or 0}).")
         steps = 1
-        while steps <= MOST_DATES and _after(as_of, period, steps) < last - timeline.TOLERANCE:
+        while (
+            steps <= MOST_DATES
+            and periods.years_from(as_of, period, steps) < last - timeline.TOLERANCE
+        ):
             steps += 1
         steps += spare if horizon is None else 0
-        times = [_after(as_of, period, n) for n in range(1, steps + 1)]
+        times = [periods.years_from(as_of, period, n) for n in range(1, steps + 1)]
         times[-1] = times[-1] if horizon is None else last
     if len(times) > MOST_DATES:
         raise InputError(f"{name} is past the limit of {MOST_DATES:,} dates. Make it coarser.")
@@ -70,16 +73,10 @@ def years(name: str, text: str) -> float:
     return conventions.nominal_years(conventions.period_name(name, text))
 
 
-def _after(as_of: date | None, period: str, count: int = 1) -> float:
-    if as_of is None:
-        return count * conventions.nominal_years(period)
-    return (conventions.after(as_of, period, count) - as_of).days / 365
-
-
 def _time(name: str, value: object, as_of: date | None) -> float:
     """Convert a period, a date or a number of years to years from today."""
     if isinstance(value, str) and value.strip()[-1:].isalpha():
-        return _after(as_of, conventions.period_name(name, value))
+        return periods.years_from(as_of, conventions.period_name(name, value))
     if as_of is None or isinstance(value, int | float):
         time = value if isinstance(value, timeline.Date) else checks.number(name, value)
         return float(timeline.years(name, time))

@@ -21,7 +21,8 @@ from mcfarm.core import checks
 from mcfarm.errors import InputError
 from mcfarm.market.currencies import Pair
 
-FORMAT = 3  # 2 adds several currencies, and 3 smiles and custom products. Neither changes a key.
+# 2 adds several currencies, 3 smiles and custom products, and 4 rate tenors. None changes a key.
+FORMAT = 4
 
 
 class Section(BaseModel):
@@ -332,6 +333,7 @@ class ScenariosSection(Section):
     """[scenarios]."""
 
     variables: list[str] | None = None
+    rate_tenors: list[object] = Field(default_factory=list)
     dates: object = None
     tenor: object = None
     horizon: object = None

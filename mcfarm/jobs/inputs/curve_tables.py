@@ -1,6 +1,7 @@
 """Tables of discount factors, zero rates, hazard rates and CDS spreads."""
 
 import datetime
+import math
 from collections.abc import Callable, Collection
 from itertools import pairwise
 
@@ -10,12 +11,13 @@ from mcfarm.jobs.problems import located
 from mcfarm.jobs.tables import cells, quantities
 from mcfarm.jobs.tables.folder import Folder, Source
 from mcfarm.jobs.tables.header import Column, Layout, Parser
+from mcfarm.jobs.tables.options import COMPOUNDINGS
 from mcfarm.jobs.tables.quantities import RATE
 from mcfarm.jobs.tables.table import Row, Table
 from mcfarm.market import conventions
 from mcfarm.market.cds import bootstrap_credit
 from mcfarm.market.credit import Credit, credit_of
-from mcfarm.market.curve import Curve
+from mcfarm.market.curve import PER_YEAR, Curve
 from mcfarm.market.piecewise import Piecewise
 
 _PILLARS: dict[str, Parser] = {
@@ -45,6 +47,7 @@ _CURVE = Layout(
     "curves",
     _PILLARS
     | {"discount_factor": quantities.NUMBER, "zero_rate": RATE}
+    | {"compounding": cells.text}
     | dict.fromkeys(("rate", "instrument"), cells.text),  # only to say that quotes are no curve
     synonyms=_SYNONYMS | {"rate": "fixing mid"},
     ignored=TERMINAL,
@@ -68,12 +71,29 @@ def curve(folder: Folder, source: Source, as_of: datetime.date | None) -> Curve:
     if _filled(table, ("rate", "instrument")):
         raise InputError(
             f"{folder.name(source)}: a curve has discount_factor or zero_rate. To bootstrap "
-            'quotes, name the file as { quotes = "file.csv", index = "ESTR" } in the job.'
+            'quotes, name the file as { quotes = "file.csv", index = "ESTR" } in the job. If they '
+            "are zero rates, call their column zero_rate."
         )
     column, times, rows = _sorted(folder, table, values, as_of)
     with located(table.name):
-        build = Curve if column == "discount_factor" else Curve.from_zero_rates
-        return build(times, [row.cells[column] for row in rows], as_of=as_of)
+        if column == "discount_factor":
+            return Curve(times, [row.cells[column] for row in rows], as_of=as_of)
+        usual = table.settings.compounding
+        if not (usual or _filled(table, ["compounding"])):
+            folder.findings.remarks.append(
+                f"{table.name}: Its zero rates were read as continuously compounded. If they are "
+                'not, add a line such as compounding = "annual" under [tables].'
+            )
+        return Curve.from_zero_rates(times, [_continuous(x, usual) for x in rows], as_of=as_of)
+
+
+def _continuous(row: Row, usual: str | None) -> float:
+    """Return a row's zero rate with continuous compounding. Its own cell overrides the table's."""
+    stated = row.cells.get("compounding") or usual or "continuous"
+    rate, name = row.cells["zero_rate"], conventions.spelled("compounding", stated, COMPOUNDINGS)
+    if name == "continuous" or abs(rate) >= 1:  # which the curve refuses
+        return float(rate)
+    return PER_YEAR[name] * math.log1p(rate / PER_YEAR[name])
 
 
 def credit(folder: Folder, source: Source, recovery: float, discount: Curve | None) -> Credit:

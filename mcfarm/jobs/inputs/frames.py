@@ -36,13 +36,14 @@ def read_curve(table: Source, *, as_of: timeline.Date | None = None, **options: 
 
     Args:
         table: A DataFrame, or the name of a CSV, xlsx or Parquet file. It has one of the columns
-            date, time (in years) and tenor, and one of discount_factor and zero_rate (continuously
-            compounded, ACT/365F). A rate is a decimal unless its cell or its header has a unit.
+            date, time (in years) and tenor, and one of discount_factor and zero_rate (ACT/365F).
+            A rate is a decimal unless its cell or its header has a unit.
         as_of: Today's date, which a table of dates needs. Without it, a tenor is an exact year
             fraction.
         **options: The keys of a job's [tables]: encoding, decimal, date_order, ignore_columns,
-            columns (your titles, each mapped to ours) and units (our columns, each with the unit
-            of its bare numbers, such as "%" or "bp").
+            columns (your titles, each mapped to ours), units (our columns, each with the unit of
+            its bare numbers, such as "%" or "bp") and compounding (of the zero rates, such as
+            "annual"; by default, "continuous").
 
     Returns:
         The curve through the table's pillars, with flat forward rates between them.

@@ -9,6 +9,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,11 @@ import pandas as pd
 import xarray as xr
 
 from mcfarm.core import files
+from mcfarm.core.files import Document
 from mcfarm.errors import InputError, SimulationError
 
-_MANIFEST = "manifest.json"
+MANIFEST, _DATASET = "manifest.json", "results.nc"
+_FORMATS = 1, 2
 
 
 def format_of(about: Mapping[str, object]) -> int:
@@ -43,13 +46,13 @@ def _check_replaceable(folder: Path, target: Path) -> None:
         raise InputError(f"{folder} cannot be swapped for a new folder. Name a folder inside it.")
     present = sorted(target.iterdir())
     try:
-        manifest = json.loads((target / _MANIFEST).read_bytes())
+        manifest = json.loads((target / MANIFEST).read_bytes())
         ours = dict(manifest["files"]) if manifest["written_by"] == "mcfarm" else None
     except (OSError, ValueError, KeyError, TypeError):
         ours = None
     for file in present:
         if ours is None or (
-            file.name != _MANIFEST and not (file.is_file() and ours.get(file.name) == _hash(file))
+            file.name != MANIFEST and not (file.is_file() and ours.get(file.name) == _hash(file))
         ):
             raise InputError(
                 f"{folder} holds {file.name}, which mcfarm did not write or which has changed "
@@ -76,7 +79,7 @@ def write(
                 hashes[name] = hashlib.sha256(data).hexdigest()
             except Exception as error:  # pandas, SciPy and matplotlib each fail in their own ways
                 full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-                if full and (target / _MANIFEST).exists():
+                if full and (target / MANIFEST).exists():
                     raise  # The disk is full, so the earlier results stay, since they are complete.
                 reason = getattr(error, "strerror", None)
                 failed[name] = reason or f"{type(error).__name__}: {error}"
@@ -85,7 +88,7 @@ def write(
             raise SimulationError(f"Nothing was written to {folder}: {reasons}.")
         manifest = {"written_by": "mcfarm", "format": format_of(about), **about}
         manifest |= {"files": dict(sorted(hashes.items()))} | ({"failed": failed} if failed else {})
-        files.put(draft / _MANIFEST, f"{json.dumps(manifest, indent=2)}\n".encode())
+        files.put(draft / MANIFEST, f"{json.dumps(manifest, indent=2)}\n".encode())
         _publish(draft, folder, target)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
@@ -114,6 +117,31 @@ def _publish(draft: Path, folder: Path, target: Path) -> None:
         shutil.rmtree(old, ignore_errors=True)
 
 
+def read(folder: Path) -> tuple[Document, xr.Dataset]:
+    """Return the manifest and the Dataset of a folder of results, which may be named by a file."""
+    folder = folder.parent if folder.name in (MANIFEST, _DATASET) else folder
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        ours, version = manifest["written_by"] == "mcfarm", manifest["format"]
+        expected = manifest["files"].get(_DATASET)
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        ours = False
+    if not ours:
+        raise InputError(
+            f"{folder} is not a folder of results, as it has no {MANIFEST} of mcfarm's. Name a "
+            "folder that --out wrote."
+        )
+    if version not in _FORMATS:
+        raise InputError(
+            f"{folder} has format {version!r}, but this mcfarm reads up to {_FORMATS[-1]}. "
+            "Upgrade it."
+        )
+    with suppress(OSError):
+        if _hash(folder / _DATASET) == expected:
+            return manifest, xr.load_dataset(folder / _DATASET, engine="scipy")
+    raise InputError(f"{folder / _DATASET} is missing, or has changed. Run its job again.")
+
+
 def csv_of(table: pd.DataFrame) -> bytes:
     """Return a table as CSV, in which names stay text."""
     text = io.StringIO()
@@ -135,7 +163,7 @@ def _cells(column: pd.Series) -> list[str]:
 
 def netcdf_of(dataset: xr.Dataset, about: Mapping[str, object]) -> bytes:
     """Return a Dataset as netCDF 3, which has neither 64-bit integers nor nested attributes."""
-    labelled = dataset.drop_attrs().assign_attrs(
+    labelled = dataset.drop_attrs(deep=False).assign_attrs(
         format=format_of(about), provenance=json.dumps(about)
     )
     labelled.attrs |= {key: about[key] for key in about.keys() & {"base_currency"}}

@@ -6,19 +6,20 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from mcfarm.analytics.calibration.result import Calibration
 from mcfarm.analytics.xva.weights import ADJUSTMENTS
+from mcfarm.core.files import Document
 from mcfarm.farm.checkpoint import Checkpoint
 from mcfarm.farm.versions import version_of
 from mcfarm.jobs.config import model_file
-from mcfarm.jobs.results import output, report, summary
+from mcfarm.jobs.results import output, summary
 
 _VERSIONED = ("mcfarm", "numpy", "scipy", "numba", "dask", "xarray", "QuantLib")
+_WITH_ERRORS = [name + suffix for name in ADJUSTMENTS for suffix in ("", "_stderr")]
 _FIT_OUTCOME = ("converged", "message", "method", "iterations")
 _FIT_PARAMETERS = ("parameters", "bounds_hit", "undetermined")
 
@@ -32,6 +33,7 @@ class Results:
     Attributes:
         prices: value and stderr of each trade today, as `price` returns them.
         xva: Each netting set's exposure profiles, CVA, DVA, FCA and FBA, as `xva` returns them.
+        total: The whole book's CVA, DVA, FCA and FBA. Their errors allow for the shared paths.
         allocation: Each trade's share of its netting set's CVA, if [xva] asks for it.
         incremental: The change in each netting set's XVAs from [portfolio]'s new_trades.
         risk: Prices and XVAs, and their changes for 1 bp, as `sensitivities` returns them.
@@ -41,6 +43,7 @@ class Results:
 
     prices: xr.Dataset | None = None
     xva: xr.Dataset | None = None
+    total: xr.Dataset | None = None
     allocation: xr.Dataset | None = None
     incremental: xr.Dataset | None = None
     risk: xr.Dataset | None = None
@@ -50,6 +53,12 @@ class Results:
     _about: Mapping[str, object] = field(default_factory=dict)
     _checkpoint: Checkpoint | None = None
     _listing: Callable[[], pd.DataFrame] | None = None
+    _settings: Callable[[], Document] = dict
+
+    @cached_property
+    def settings(self) -> Document:
+        """Every setting that was in force, as the manifest has it. It is made when first read."""
+        return self._settings()
 
     @cached_property
     def cash_flows(self) -> pd.DataFrame | None:
@@ -63,10 +72,18 @@ class Results:
         return summary.as_html(self._sections())
 
     def _sections(self, most: int = 12) -> list[summary.Section]:
-        return summary.sections(self.provenance, self.calibration, self.tables(), most)
+        return summary.sections(self.provenance, self.calibration, self._all_tables(), most)
+
+    def _all_tables(self) -> dict[str, pd.DataFrame]:
+        """The total is shown, but is in no file of its own."""
+        total = {} if self.total is None else {"total": pd.DataFrame([self._totals()])}
+        return self.tables() | total
+
+    def _totals(self) -> dict[str, float]:
+        return {} if self.total is None else {str(k): x.item() for k, x in self.total.items()}
 
     @property
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Document:
         """The as-of date, the inputs' hashes, the paths' settings, warnings and versions."""
         paths = next((each.attrs for each in (self.xva, self.risk) if each is not None), {})
         versions = {name: version_of(name) for name in _VERSIONED}
@@ -90,7 +107,7 @@ class Results:
             parts = {
                 "prices": self.prices.rename(product="trade"),
                 "exposures": profiles.swap_dims(time="date"),
-                "xva": xva.drop_dims("time"),
+                "xva": xva[["effective_epe", *_WITH_ERRORS]],
                 **parts,
             }
         if self.calibration:
@@ -103,8 +120,9 @@ class Results:
 
         Returns:
             The variables of every part that was computed. A trade's value is `price`, along the
-            dimension `trade`. The allocation's names start with ``allocated_``, the incremental
-            XVAs' with ``incremental_``, and those of a fit's check with ``check_``.
+            dimension `trade`. The whole book's names start with ``total_``, the allocation's with
+            ``allocated_``, the incremental XVAs' with ``incremental_``, and those
+            of a fit's check with ``check_``.
         """
         parts = [] if self.calibration is None else [_quotes(self.calibration)]
         if self.risk is not None:
@@ -113,6 +131,8 @@ class Results:
         if self.xva is not None and self.prices is not None:
             prices = self.prices.rename(product="trade", value="price", stderr="price_stderr")
             parts[:0] = self.xva, prices
+            if self.total is not None:
+                parts.append(_prefixed("total", self.total))
             if self.allocation is not None:
                 allocated = _prefixed("allocated", self.allocation.drop_vars("netting_set"))
                 parts.append(allocated.reindex(trade=prices.trade))
@@ -121,18 +141,19 @@ class Results:
                 parts.append(changes.reindex(netting_set=self.xva.netting_set))
         return xr.merge(parts, join="exact", compat="identical", combine_attrs="override")
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         """Return what the command line prints with ``--json``.
 
         Returns:
-            Nested dicts and lists that `json.dumps` accepts: the keys that docs/jobs.md lists for
-            the command, the format's version, and the `provenance`. A number that is unknown or
+            Nested dicts and lists that `json.dumps` accepts: the keys that docs/results.md gives
+            for the command, the format's version, and the `provenance`. A number that is unknown or
             infinite is None.
         """
         tables = self.tables()
         whole: dict[str, object] = {}
         if self.xva is not None:
             whole = {"prices": _by_label(tables["prices"]), "netting_sets": self._sets(tables)}
+            whole["total"] = self._totals()
         whole |= {x: _by_label(tables[x]) for x in ("allocation", "incremental") if x in tables}
         whole |= {x: tables[x].to_dict("records") for x in ("values", "risk") if x in tables}
         if fit := self.calibration:
@@ -142,7 +163,7 @@ class Results:
             fitted |= {"check": check, "residuals": _by_label(tables["calibration"])}
             whole |= {"calibration": fitted} if whole else fitted
         whole |= {"format": output.format_of(self.provenance)} | self.provenance
-        return {key: _finite(value) for key, value in whole.items()}
+        return {key: finite(value) for key, value in whole.items()}
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write CSV tables, results.nc, report.html and manifest.json to a folder.
@@ -158,7 +179,7 @@ class Results:
             None. It leaves the folder, which also has model.toml if a fit converged, and it removes
             the run's checkpoint.
         """
-        about, pictures = self.provenance, report.pictures(self.xva, self.calibration, self.risk)
+        about = self.provenance
         makers: dict[str, Callable[[], bytes]] = {
             f"{name}.csv": partial(output.csv_of, table) for name, table in self.tables().items()
         }
@@ -167,10 +188,16 @@ class Results:
         if (fit := self.calibration) and fit.converged:
             makers["model.toml"] = lambda: model_file.text_of(fit.model).encode()
         makers["results.nc"] = lambda: output.netcdf_of(self.dataset(), about)
-        makers["report.html"] = lambda: report.page(self._sections(report.ROWS), pictures, about)
-        output.write(Path(folder), makers, about)
+        makers["report.html"] = self._report
+        output.write(Path(folder), makers, about | {"settings": self.settings})
         if self._checkpoint:
             self._checkpoint.discard()
+
+    def _report(self) -> bytes:
+        from mcfarm.jobs.results import report  # which loads matplotlib and Jinja
+
+        parts = self.xva, self.risk, self.calibration
+        return report.page(self.provenance, self.settings, self._all_tables(), *parts)
 
     def _sets(self, tables: dict[str, pd.DataFrame]) -> dict[str, dict[str, object]]:
         sets, profiles = {}, tables["exposures"].groupby("netting_set", sort=False)
@@ -223,10 +250,10 @@ def _by_label(table: pd.DataFrame) -> dict[str, dict[str, object]]:
     return table.set_index(table.columns[0]).to_dict("index")
 
 
-def _finite(value: object) -> object:
+def finite(value: object) -> object:
     """Replace NaN and infinity, which JSON lacks, with None at any depth."""
     if isinstance(value, dict):
-        return {key: _finite(each) for key, each in value.items()}
+        return {key: finite(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(each) for each in value]
+        return [finite(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

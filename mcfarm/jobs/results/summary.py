@@ -3,16 +3,18 @@
 import html
 import io
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from mcfarm.analytics.calibration.result import Calibration
 from mcfarm.analytics.xva.weights import ADJUSTMENTS
 from mcfarm.core import display
+from mcfarm.core.files import Document
 from mcfarm.errors import printable
 
-WARNINGS = "Warnings"
+WARNINGS, TOTAL, FIT = "Warnings", "Total XVA", "Calibration"
+INCREMENTAL = "Change from the new trades"
 
 
 class Section(NamedTuple):
@@ -25,7 +27,7 @@ class Section(NamedTuple):
 
 
 def sections(
-    about: Mapping[str, Any], fit: Calibration | None, tables: Mapping[str, pd.DataFrame], most: int
+    about: Document, fit: Calibration | None, tables: Mapping[str, pd.DataFrame], most: int
 ) -> list[Section]:
     """Summarise the tables. Long ones show their largest rows."""
     found = []
@@ -33,8 +35,10 @@ def sections(
         seed = f", seed {about['seed']}" if "seed" in about else ""
         model = f"{about['model']}, as of {about['as_of']}"
         paths = f"{about['paths']:,} {about['sampler']} paths{seed}"
-        amounts = f" Amounts are in {about['base_currency']}." if "base_currency" in about else ""
+        amounts = f" Amounts are in {about['currency']}." if "currency" in about else ""
         found.append(Section("", f"{model}: {paths}.{amounts} ± is one standard error.", {}))
+    if "total" in tables and len(tables["xva"]) > 1:
+        found.append(table(TOTAL, tables["total"], [], ADJUSTMENTS, most))
     if about["warnings"]:
         found.append(Section(WARNINGS, "\n".join(map(printable, about["warnings"])), {}))
     if fit:
@@ -42,7 +46,7 @@ def sections(
         columns = [x for x in ("residual_bp", "check_residual_bp") if x in quotes]
         quoted = {x: quotes[x].map("{:.6g}".format) for x in ("market_quote", "model_quote")}
         rows = quotes.assign(**quoted)
-        section = table("Calibration", rows, ["quote", *quoted], columns, most, ".2f")
+        section = table(FIT, rows, ["quote", *quoted], columns, most, ".2f")
         aside = {printable(name) for name in fit.set_aside}
         for n, name in enumerate(section.columns["quote"]):
             if name in aside:
@@ -67,7 +71,7 @@ def _valuations(tables: Mapping[str, pd.DataFrame], most: int) -> Iterator[Secti
     if "allocation" in tables:
         yield table("CVA by trade", tables["allocation"], ["trade"], ["cva"], most)
     if (changes := tables.get("incremental")) is not None:
-        yield table("Change from the new trades", changes, ["netting_set"], ADJUSTMENTS, most)
+        yield table(INCREMENTAL, changes, ["netting_set"], ADJUSTMENTS, most)
     if "risk" in tables:
         values, risk = tables["values"], tables["risk"]
         cases = [column for column in ("scenario", "seed") if column in values]
@@ -97,26 +101,23 @@ def table(
         title += f": the {most} largest of {len(rows):,}"
         rows = rows.loc[rows[numbers[0]].abs().nlargest(most).index]
     size = rows[list(numbers)].abs().max(axis=None)
-    style = style or (",.0f" if size >= 1000 else ".2f" if size >= 10 else ".6f")
+    style = style or display.style_for(size)
     columns = {label: [printable(str(x)) for x in rows[label]] for label in labels}
     for name in numbers:
         errors = rows.get(f"{name}_stderr", [0] * len(rows))
-        columns[name] = [
-            f"{x:z{style}} ± {error:{style}}" if error else f"{x:z{style}}"
-            for x, error in zip(rows[name], errors, strict=True)
-        ]
+        columns[name] = [display.estimate(*x, style) for x in zip(rows[name], errors, strict=True)]
         if name == "check_residual_bp":  # an FX option has no check on paths
             columns[name] = ["" if x.startswith("nan") else x for x in columns[name]]
     return Section(title, "", {k.replace("_", " "): x for k, x in columns.items()}, len(labels))
 
 
-def martingales(tests: pd.DataFrame, about: Mapping[str, Any]) -> Section:
+def martingales(tests: pd.DataFrame, about: Document) -> Section:
     """Summarise a martingale report by its worst tests."""
     text = (
         f"{'Passed' if about['passed'] else 'Failed'}: {about['failures']:,} of {len(tests):,} "
         f"assets miss today's price by more than {about['threshold']:.1f} standard errors and "
         f"their tail allowance, on {about['paths']:,} paths. "
-        f"The largest error is {tests['error_bp'].abs().max():.3g} bp."
+        f"The largest error is {tests['error_bp'].abs().max():.3g} bp of a notional of 1."
     )
     rows = tests.round({"time": 4, "maturity": 4})
     labels = [name for name in ("currency", "kind", "time", "maturity") if name in rows]
@@ -132,7 +133,7 @@ def as_text(found: Sequence[Section], *, terminal: bool = False) -> str:
     like, file = Console(force_jupyter=False), io.StringIO()
     console = Console(
         file=file,
-        width=like.width if terminal else 100,
+        width=like.width if terminal and like.is_terminal else 120,
         force_terminal=terminal and like.is_terminal and not like.legacy_windows,
         force_jupyter=False,
         color_system="auto" if terminal else None,

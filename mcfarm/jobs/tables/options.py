@@ -11,9 +11,11 @@ from mcfarm.core import checks
 from mcfarm.errors import InputError
 from mcfarm.jobs.problems import located
 from mcfarm.jobs.tables.units import UNITS
+from mcfarm.market.curve import PER_YEAR
 
+COMPOUNDINGS = ("continuous", *PER_YEAR)
 ROLES = ("trades", "netting_sets", "curves", "credit_curves", "fixings", "quotes")
-_CHOICES = {"decimal": (".", ","), "date_order": ("dmy", "mdy")}
+_CHOICES = {"decimal": (".", ","), "date_order": ("dmy", "mdy"), "compounding": COMPOUNDINGS}
 _EXAMPLES = {"columns": '{ "Deal Ref" = "id" }', "units": '{ fixed_rate = "%" }'}
 
 Answer = Mapping[str, object]  # some of the KEYS, with the values that a message suggests
@@ -31,6 +33,7 @@ class Settings:
     units: Mapping[str, str] = field(default_factory=dict)
     index: str | None = None
     quote_type: str | None = None
+    compounding: str | None = None
 
 
 KEYS = tuple(each.name for each in fields(Settings))

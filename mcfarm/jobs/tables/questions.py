@@ -1,5 +1,6 @@
 """What a table's header leaves open, each with the settings that would most likely answer it."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 from mcfarm.jobs.tables import units
@@ -40,6 +41,13 @@ def of_unknown(
             column.unit = unit if column.accepts(unit) else ""
             mapping = {"columns": {str(column.title): name}}
             yield f"Unknown column {column.label}. Did you mean {name!r}?", mapping
+        elif likely := _with_its_words(stem, absent(list(parsers))):
+            yield (
+                f"Unknown column {column.label}. It may hold {' or '.join(likely)}. If so, map it "
+                f'as in columns = {{ "Your name" = "{likely[0]}" }}. List it under ignore_columns '
+                "only if it is no term.",
+                {},
+            )
         else:
             others.append(column)
     if others:
@@ -56,3 +64,13 @@ def of_unknown(
             f'map one of yours as in columns = {{ "Your name" = "{lacking[0]}" }}.',
             {},
         )
+
+
+def _with_its_words(title: str, names: Sequence[str]) -> list[str]:
+    """Return the names that have a word for each of a title's, as payment_lag has for Pay Lag."""
+    words = re.findall("[a-z]+", title.lower())
+    return [
+        name
+        for name in (names if words[1:] else ())
+        if all(any(own.startswith(word) for own in name.split("_")) for word in words)
+    ]

@@ -28,7 +28,8 @@ def _listed(name: str, dates: object) -> tuple[When, ...]:
         return tuple(timeline.to_date(name, x) for x in given)
     if any(map(timeline.is_date, given)):
         raise InputError(f"{name} must be all years or all dates, but has both.")
-    return tuple(float(timeline.years(name, checks.number(name, x))) for x in given)
+    times = (x if isinstance(x, str) else checks.number(name, x) for x in given)
+    return tuple(float(timeline.years(name, x)) for x in times)
 
 
 def increasing(name: str, given: object) -> tuple[When, ...]:
