@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench bytecode
+.PHONY: demo test test-slow lint docs bench notebooks bytecode
 
 demo: .venv/installed bytecode
 	$(BIN)/mcfarm run examples/book/job.toml --workers 2 --out results
@@ -18,8 +18,16 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# A broken link, a missing page or a docstring that cannot be read is an error.
+docs: .venv/installed-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo Open build/docs/index.html
+
 bench: .venv/installed-test .venv/peers/installed .venv/released/installed bytecode
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+notebooks: .venv/installed-test-slow bytecode
+	$(BIN)/python tools/run_notebooks.py
 
 # pip does this for any install but an editable one. Without it, each process starts a second later
 # wherever PYTHONDONTWRITEBYTECODE is set.

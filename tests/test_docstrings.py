@@ -4,10 +4,12 @@ import inspect
 import re
 
 import pytest
+from support import ROOT
 
 import mcfarm as mc
 from mcfarm.analytics.calibration.result import Calibration
 from mcfarm.jobs.job import Job
+from mcfarm.jobs.results.comparison import Comparison
 from mcfarm.jobs.results.results import Results
 
 EXPORTED = {
@@ -25,8 +27,9 @@ MANUAL = {
     mc.LiborMarketModel: "from_loadings loadings",
     mc.Abcd: "matrix",
     mc.Simulation: "dataset numeraire short_rate bond forward_bond forward_rate fx_rate",
-    Job: "cluster calibrate calibrated run risk write_scenarios",
+    Job: "cluster calibrate calibrated run risk write_scenarios write_scenario_table",
     Results: "tables dataset to_dict write",
+    Comparison: "to_dict",
     Calibration: "",
 }
 METHODS = {
@@ -65,3 +68,15 @@ def test_each_export_has_an_example(name):
 def test_what_is_returned_explains_its_attributes(returned):
     public = {name for name in returned.__dataclass_fields__ if not name.startswith("_")}
     assert set(re.findall(r"^ {4}(\w+): \S", section(returned, "Attributes"), re.M)) >= public
+
+
+def test_the_reference_lists_every_export_and_documented_method():
+    listed, text = set(), (ROOT / "docs" / "api.md").read_text()
+    for kind, argument in re.findall(r"^(?:\.\. |   :)(\w+)::? (.*)", text, re.M):
+        if kind == "currentmodule":
+            module = argument
+        elif kind != "members":
+            listed.add(f"{module}.{(owner := argument)}")
+        else:
+            listed |= {f"{owner}.{name}" for name in argument.split(", ")}
+    assert not (EXPORTED | METHODS).keys() - listed
