@@ -77,10 +77,11 @@ class Sketch:
     def merge(self, other: "Sketch") -> Self:
         """Pool with the sketch of other paths."""
         highest, paths = np.maximum(self.highest, other.highest), self.paths + other.paths
-        counts = np.zeros(self.counts.shape, np.min_scalar_type(paths))
-        for each in (self, other):
-            _add_shifted(counts, each.counts, _exponent(highest) - _exponent(each.highest))
-        return type(self)(counts, np.minimum(self.lowest, other.lowest), highest, paths)
+        mine, theirs = (each.counts.astype(np.min_scalar_type(paths)) for each in (self, other))
+        for counts, each in ((mine, self), (theirs, other)):
+            _shift(counts, _exponent(highest) - _exponent(each.highest))
+        mine += theirs
+        return type(self)(mine, np.minimum(self.lowest, other.lowest), highest, paths)
 
     def quantiles(self, levels: Vector) -> Matrix:
         """Return [quantity, level], interpolating inside the bin."""
@@ -104,21 +105,14 @@ def _first_bin(highest: Vector) -> IntVector:
     return (_exponent(highest) + 1 - _OCTAVES) * _BINS
 
 
-def _add_shifted(
-    total: NDArray[np.unsignedinteger], counts: NDArray[np.unsignedinteger], octaves: IntVector
-) -> None:
-    """Add each row's bins some octaves lower down, and count those that drop out as small.
-
-    A large book's counts take tens of megabytes, so only the rows that move are copied.
-    """
+def _shift(counts: NDArray[np.unsignedinteger], octaves: IntVector) -> None:
+    """Slide each row's bins up by some octaves, and count those that drop out as small."""
     octaves = np.minimum(octaves, _OCTAVES)
-    np.add(total, counts, out=total, where=(octaves == 0)[:, None], casting="unsafe")
     for shift in np.unique(octaves[octaves > 0]):
         rows, dropped = np.flatnonzero(octaves == shift), shift * _BINS
-        own = counts[rows].astype(total.dtype, copy=False)
-        own[:, _SMALL] += own[:, _FIRST : _FIRST + dropped].sum(axis=1, dtype=own.dtype)
-        own[:, _FIRST:-dropped], own[:, -dropped:] = own[:, _FIRST + dropped :], 0
-        total[rows] += own
+        bins = counts[rows, _FIRST:]
+        counts[rows, _SMALL] += bins[:, :dropped].sum(axis=1, dtype=counts.dtype)
+        counts[rows, _FIRST:-dropped], counts[rows, -dropped:] = bins[:, dropped:], 0
 
 
 @kernel
