@@ -79,17 +79,24 @@ def advance(
     """Take one step from the `old` forwards to the `new`, by way of a predictor's `guess`."""
     old, guess, new, weights, changes, predicted = rates
     spot, lognormal, corrected = flags
+    shocks = increments[step.node * (factors + (len(scales) > 0)) :][:factors], tile
     for lane in range(0, WIDTH, LANES):
         store(new, step.live - 1, lane, load(old, step.live - 1, lane))
     for correcting in range(1 + corrected):
         # The corrector repeats the step with the drift of the predicted forwards.
         source = guess if correcting else old
         target = new if correcting == corrected else guess
-        for first_factor in range(0, factors, GROUP):
-            shocks = increments[step.node * (factors + (len(scales) > 0)) :][first_factor:factors]
-            own = old, source, target, weights, changes, predicted
-            stage = spot, lognormal, correcting < corrected, correcting > 0
-            _step(own, periods, loadings, first_factor, shocks, tile, step, stage, scales)
+        own = old, source, target, weights, changes, predicted
+        stage = spot, correcting < corrected, correcting > 0
+        # Each call is inlined, so a constant takes its branches out of the inner loop.
+        if factors > GROUP:
+            for first in range(0, factors, GROUP):
+                group = first, first + GROUP >= factors
+                _step(own, periods, loadings, group, shocks, step, stage, lognormal, scales)
+        elif lognormal:
+            _step(own, periods, loadings, (0, True), shocks, step, stage, True, scales)
+        else:
+            _step(own, periods, loadings, (0, True), shocks, step, stage, False, scales)
         for i in range(step.live, step.end if highest < math.inf else 0):
             for lane in range(0, WIDTH, LANES):
                 forward = load(target, i, lane)
@@ -101,11 +108,11 @@ def _step(
     rates: tuple[OutMatrix, ...],
     periods: Periods,
     loadings: Matrix,  # [period, column], as `padded` lays them out
-    first_factor: int,
-    shocks: Matrix,  # [factor, path], from that factor on
-    tile: int,
+    group: tuple[int, bool],  # its first factor, and whether it is the last group
+    increments: tuple[Matrix, int],  # [factor, path], and the first of these paths
     step: np.record,
-    flags: tuple[bool, bool, bool, bool],
+    stage: tuple[bool, bool, bool],
+    lognormal: bool,
     scales: Matrix,
 ) -> None:
     """Add a group of factors to each live forward's change. With the last group, apply it.
@@ -120,11 +127,12 @@ def _step(
     multiplies the whole change.
     """
     old, source, new, weights, changes, predicted = rates
-    spot, lognormal, predicting, correcting = flags
+    (spot, predicting, correcting), (first_factor, last) = stage, group
+    shocks, tile = increments[0][first_factor:], increments[1]
     length, column = step.length if spot else -step.length, 1 + first_factor
     own, convexity = 1.0 if spot else 0.0, (-0.5 if spot else 0.5) if lognormal else 0.0
-    last, count = column + GROUP >= loadings.shape[1], step.end - step.live
     begin, direction = (step.live, 1) if spot else (step.end - 1, -1)
+    count = step.end - step.live
     for lane in range(0, WIDTH if count > 0 else 0, LANES):
         scale = volatility_step.held(scales, lane)
         inverse, size = 1.0 / (scale * length), scale * scale * length
