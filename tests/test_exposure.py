@@ -14,7 +14,7 @@ from support import SAMPLERS, assert_mean, no_tasks
 
 import mcfarm as mc
 from mcfarm.farm import blocks
-from mcfarm.farm.sketch import Sketch
+from mcfarm.farm.sketch import Histograms, Sketch
 from mcfarm.products import cash_flows
 from mcfarm.valuation import resolution
 
@@ -396,10 +396,10 @@ def test_the_sketch_keeps_its_bound_and_ignores_order(seed, size, spread):
     def sketch(of):
         parts = []
         for block in blocks.split(range(3000), size):
-            parts.append(Sketch.empty(3))
+            parts.append(Histograms(3))
             for batch in blocks.split(block, 200):
                 parts[-1].add(of[:, batch])
-        return blocks.merged(parts, Sketch.merge)
+        return blocks.merged([part.summary() for part in parts], Sketch.merge)
 
     levels = np.array([0.001, 0.3, 0.5, 0.95, 0.9999])
     found, exact = (
@@ -412,11 +412,14 @@ def test_the_sketch_keeps_its_bound_and_ignores_order(seed, size, spread):
     np.testing.assert_array_equal(sketch(np.sort(values)).quantiles(levels), found)
 
 
-def test_the_sketch_counts_past_65535():
-    part = Sketch.empty(1)
-    part.add(np.repeat([[1.0, 2.0]], [40_000, 20_000], axis=1))
-    merged = blocks.merged([part] * 3, Sketch.merge)
-    np.testing.assert_allclose(merged.quantiles(np.array([0.6, 0.7])), [[1, 2]], rtol=1 / 128)
+@pytest.mark.parametrize("count", [50, 127, 128, 10_000, 16_000])
+@pytest.mark.parametrize("small", [0.0, 1e-9, 1.0])
+def test_the_sketch_counts_past_255_and_65535(count, small):
+    part = Histograms(1)
+    part.add(np.repeat([[small, 2.0, 3.0]], [2 * count, count, count], axis=1))
+    merged = blocks.merged([part.summary()] * 5, Sketch.merge)
+    found = merged.quantiles(np.array([0.49, 0.51, 0.74, 0.76]))
+    np.testing.assert_allclose(found, [[small, 2, 2, 3]], rtol=1 / 128, atol=3 / 2048)
 
 
 def test_the_value_cube_is_lazy():

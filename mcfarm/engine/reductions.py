@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mcfarm.farm.runner import Summary
-from mcfarm.farm.sketch import Sketch
+from mcfarm.farm.sketch import Histograms, Sketch
 from mcfarm.farm.statistics import GroupMeans, Moments, RunningSums
 from mcfarm.kernels.jit import Matrix, Vector
 from mcfarm.sampling.draws import Sampler
@@ -44,8 +44,8 @@ def _group_means(summary: Moments, sampler: Sampler) -> Matrix:
     return GroupMeans.of(summary, sampler).means
 
 
-def _sketch(quantities: int, first_path: int, sampler: Sampler) -> Sketch:
-    return Sketch.empty(quantities)
+def _histograms(quantities: int, first_path: int, sampler: Sampler) -> Histograms:
+    return Histograms(quantities)
 
 
 def _quantiles(levels: Vector, summary: Sketch, sampler: Sampler) -> Matrix:
@@ -60,4 +60,4 @@ GROUP_MEANS = Reduction(_by_group, Moments.joined, _group_means)
 
 def quantiles(levels: Vector) -> Reduction:
     """Return the reduction to quantiles of what is never negative, one statistic for each level."""
-    return Reduction(_sketch, Sketch.joined, partial(_quantiles, levels), linear=False)
+    return Reduction(_histograms, Sketch.joined, partial(_quantiles, levels), linear=False)

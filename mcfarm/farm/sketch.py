@@ -23,6 +23,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
+from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import IntMatrix, IntVector, Matrix, Vector, kernel
 
 _BITS = 7
@@ -34,67 +35,89 @@ Counts = Annotated[NDArray[np.unsignedinteger], types.Array(types.uint16, 2, "C"
 Bits = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C")]
 
 
-@dataclass(eq=False)
+class Histograms:
+    """Counts at most 65,535 paths of several quantities, which come a batch at a time."""
+
+    def __init__(self, quantities: int) -> None:
+        self._counts = buffers.empty(quantities, _FIRST + _OCTAVES * _BINS, dtype=np.uint16)
+        self._counts.fill(0)
+        self._ranges, self._paths = np.repeat([[np.inf], [0.0]], quantities, axis=1), 0
+
+    def add(self, values: Matrix) -> None:
+        """Count values[quantity, path], with 0 in the place of any that is negative."""
+        bits, columns = np.ascontiguousarray(values).view(np.int64), (1, values.shape[1])
+        _count(bits, self._ranges.view(np.int64), np.empty(columns, np.uint16), self._counts)
+        self._paths += values.shape[1]
+
+    def summary(self) -> "Sketch":
+        """Return the sketch of all the paths so far."""
+        below, bins = self._counts[:, :_FIRST].astype(np.int64), self._counts[:, _FIRST:]
+        bins = bins.astype(np.min_scalar_type(bins.max(initial=0)))
+        return Sketch(below, bins, self._ranges[0].copy(), self._ranges[1].copy(), self._paths)
+
+
+@dataclass(frozen=True, eq=False)
 class Sketch:
     """Histograms of several quantities that are never negative.
 
     A quantile lies in the same bin as the sample's own, so its relative error is at most 1/128.
     Below the 12 octaves, its error is at most 1/2048 of the largest value. A zero is exact.
+
+    A large book's memory goes mostly on the bins, so they have the narrowest type that holds them.
     """
 
-    counts: NDArray[np.unsignedinteger]  # [quantity, column]
+    below: IntMatrix  # [quantity, (zeros, small values)]
+    bins: NDArray[np.unsignedinteger]  # [quantity, bin]
     lowest: Vector  # [quantity]
     highest: Vector  # [quantity]
-    paths: int = 0
-
-    @classmethod
-    def empty(cls, quantities: int) -> Self:
-        """Start a sketch, to which at most 65,535 paths may be added before it is merged."""
-        counts = np.zeros((quantities, _FIRST + _OCTAVES * _BINS), dtype=np.uint16)
-        return cls(counts, np.full(quantities, np.inf), np.zeros(quantities))
-
-    def add(self, values: Matrix) -> None:
-        """Count values[quantity, path], with 0 in the place of any that is negative."""
-        values, ranges = np.ascontiguousarray(values), np.array([self.lowest, self.highest])
-        columns = np.empty((1, values.shape[1]), np.uint16)
-        _count(values.view(np.int64), ranges.view(np.int64), columns, self.counts)
-        self.lowest, self.highest = ranges
-        self.paths += values.shape[1]
-
-    def summary(self) -> Self:
-        """Return itself, as it needs no finishing."""
-        return self
+    paths: int
 
     @classmethod
     def joined(cls, parts: Sequence["Sketch"]) -> Self:
         """Put sketches of the same paths one below the other."""
-        counts, lowest, highest = (
+        below, bins, lowest, highest = (
             np.concatenate([vars(x)[name] for x in parts])
-            for name in ("counts", "lowest", "highest")
+            for name in ("below", "bins", "lowest", "highest")
         )
-        return cls(counts, lowest, highest, parts[0].paths)
+        return cls(below, bins, lowest, highest, parts[0].paths)
 
     def merge(self, other: "Sketch") -> Self:
-        """Pool with the sketch of other paths."""
-        highest, paths = np.maximum(self.highest, other.highest), self.paths + other.paths
-        mine, theirs = (each.counts.astype(np.min_scalar_type(paths)) for each in (self, other))
-        for counts, each in ((mine, self), (theirs, other)):
-            _shift(counts, _exponent(highest) - _exponent(each.highest))
-        mine += theirs
-        return type(self)(mine, np.minimum(self.lowest, other.lowest), highest, paths)
+        """Pool with the sketch of other paths. Octaves that drop out count as small values."""
+        highest, below = np.maximum(self.highest, other.highest), self.below + other.below
+        most = sum(int(each.bins.max(initial=0)) for each in (self, other))
+        bins = np.zeros(self.bins.shape, np.min_scalar_type(most))
+        for each in (self, other):
+            drops = _BINS * np.minimum(_exponent(highest) - _exponent(each.highest), _OCTAVES)
+            np.add(bins, each.bins, out=bins, where=drops[:, None] == 0)
+            for drop in np.unique(drops[drops > 0]):
+                (rows,) = np.nonzero(drops == drop)
+                below[rows, _SMALL] += each.bins[rows, :drop].sum(axis=1, dtype=np.int64)
+                bins[rows, :-drop] += each.bins[rows, drop:]
+        lowest = np.minimum(self.lowest, other.lowest)
+        return type(self)(below, bins, lowest, highest, self.paths + other.paths)
 
     def quantiles(self, levels: Vector) -> Matrix:
-        """Return [quantity, level], interpolating inside the bin."""
-        below = np.cumsum(self.counts, axis=1, dtype=self.counts.dtype)  # [quantity, column]
-        rows, results = np.arange(len(below)), np.empty((len(below), len(levels)))
+        """Return [quantity, level]. It finds the octave, then the bin, and interpolates in that."""
+        rows, bins = np.arange(len(self.bins)), self.bins.reshape(-1, _OCTAVES, _BINS)
+        octaves = np.column_stack([self.below, bins.sum(axis=2, dtype=np.int64)])
+        results = np.empty((len(rows), len(levels)))
         for index, rank in enumerate(np.multiply(levels, self.paths)):
-            column = (below < rank).sum(axis=1)
-            share = 1 - (below[rows, column] - rank) / self.counts[rows, column]
-            first = _first_bin(self.highest) + column - _FIRST
+            column, left = _reached(octaves, np.full(len(rows), rank))
+            octave, binned = np.maximum(column - _FIRST, 0), column >= _FIRST
+            place, rest = _reached(bins[rows, octave].astype(np.int64), left * binned)
+            first = _first_bin(self.highest) + np.where(binned, octave * _BINS + place, -1)
             low, high = ((np.maximum(first + n, 0) << 52 - _BITS).view(np.float64) for n in (0, 1))
-            low = np.where(column < _FIRST, 0.0, low)
+            count = np.where(binned, bins[rows, octave, place], octaves[rows, column])
+            low, share = low * binned, np.where(binned, rest, left) / count
             results[:, index] = np.where(column == _ZERO, 0.0, low + share * (high - low))
         return np.clip(results, self.lowest[:, None], self.highest[:, None])
+
+
+def _reached(counts: IntMatrix, ranks: Vector) -> tuple[IntVector, Vector]:
+    """Return the column in which each row's running count reaches a rank, and how far into it."""
+    totals, rows = np.cumsum(counts, axis=1), np.arange(len(counts))
+    columns = (totals < ranks[:, None]).sum(axis=1)
+    return columns, ranks - (totals[rows, columns] - counts[rows, columns])
 
 
 def _exponent(values: Vector) -> IntVector:
@@ -103,16 +126,6 @@ def _exponent(values: Vector) -> IntVector:
 
 def _first_bin(highest: Vector) -> IntVector:
     return (_exponent(highest) + 1 - _OCTAVES) * _BINS
-
-
-def _shift(counts: NDArray[np.unsignedinteger], octaves: IntVector) -> None:
-    """Slide each row's bins up by some octaves, and count those that drop out as small."""
-    octaves = np.minimum(octaves, _OCTAVES)
-    for shift in np.unique(octaves[octaves > 0]):
-        rows, dropped = np.flatnonzero(octaves == shift), shift * _BINS
-        bins = counts[rows, _FIRST:]
-        counts[rows, _SMALL] += bins[:, :dropped].sum(axis=1, dtype=counts.dtype)
-        counts[rows, _FIRST:-dropped], counts[rows, -dropped:] = bins[:, dropped:], 0
 
 
 @kernel
