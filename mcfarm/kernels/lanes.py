@@ -26,6 +26,7 @@ from mcfarm.kernels.jit import OutMatrix, has_avx512, inline
 # Workers may differ in this, so no result and no planned table may depend on it.
 MOST_LANES = 16
 LANES = MOST_LANES if has_avx512() else MOST_LANES // 2
+AHEAD = 32  # rows, by which a loop down a large array should `prefetch`
 
 Values = Sequence[Value]
 Emitter = Callable[..., Value]  # takes the builder, then the operands
@@ -272,7 +273,7 @@ def store(_: object, array: Type, row: Type, column: Type, lanes: Type) -> Intri
 
 @intrinsic
 def prefetch(_: object, array: Type, row: Type, column: Type) -> Intrinsic:
-    """Start to bring array[row, column : column + LANES] into the cache."""
+    """Start to bring array[row, column : column + LANES] into the cache, if there is such a row."""
 
     def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
         byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)

@@ -16,7 +16,7 @@ from mcfarm.analytics.xva.weights import ADJUSTMENTS, Weights
 from mcfarm.engine.metric import Estimator, Portion, whole_set
 from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Matrix, OutCube, OutMatrix, Vector, kernel
-from mcfarm.kernels.lanes import LANES, add, load, store, where
+from mcfarm.kernels.lanes import AHEAD, LANES, add, load, prefetch, store, where
 from mcfarm.products.contract import Contract, Option, Part, SimulatedFlows, formulas_of
 from mcfarm.valuation.batch import Batch, Samples, padded
 from mcfarm.valuation.daily.adjoint import MarginingAdjoint
@@ -143,11 +143,12 @@ class _SetAdjoint:
             (None, 0),
         ]
         parts = parts[: 3 + (portfolio.currency != self._currency)]
-        factors, rows = zip(*(tape.factors(layout.rows) for _ in parts), strict=True)
+        counts = (len(times) if program else layout.rows for program, _ in parts)
+        factors, rows = zip(*map(tape.factors, counts), strict=True)
         own = slice(len(times))
-        vegas.observe(events[own], times, u=1.0, factors=factors[0][own])
-        vegas.observe(events[own], times, v=-0.5, factors=factors[1][own])  # as for any bond
-        vegas.observe(events[own], times, y=layout.states[1] >= 0, factors=factors[2][own])
+        vegas.observe(events[own], times, u=1.0, factors=factors[0])
+        vegas.observe(events[own], times, v=-0.5, factors=factors[1])  # as for any bond
+        vegas.observe(events[own], times, y=layout.states[1] >= 0, factors=factors[2])
         times = np.append(times, portfolio.paydays / 365)
         for currency, sign in ((portfolio.currency, 1), (self._currency, -1)) if parts[3:] else ():
             self._vegas[currency].bonds(events, times, times, sign, factors[3])
@@ -212,6 +213,7 @@ def _split(exposures: Matrix, weights: Matrix, first: int, parts: OutCube, sums:
             exposure = load(exposures, date, path)
             positive = where(exposure > 0.0, exposure, 0.0)
             for k, part in enumerate((positive, positive - exposure)):
+                prefetch(parts[k], date + AHEAD, first + path)
                 store(parts[k], date, first + path, part)
                 add(sums, k, path, part * weights[k, date])
                 add(sums, k + 2, path, part * weights[k + 2, date])

@@ -23,7 +23,7 @@ from mcfarm.kernels.jit import (
     records,
     table,
 )
-from mcfarm.kernels.lanes import LANES, Lanes, add, fma, load, spread, store, where
+from mcfarm.kernels.lanes import AHEAD, LANES, Lanes, add, fma, load, prefetch, spread, store, where
 from mcfarm.valuation.batch import Batch, padded
 from mcfarm.valuation.collateral import CSA
 from mcfarm.valuation.daily.schedule import DailySchedule
@@ -153,9 +153,11 @@ def _gains(values: Matrix, first: int, paid: IntVector, rows: OutMatrix) -> None
         store(rows, days, path, spread(0.0))
     for row in range(days, len(values)):
         for path in range(0, rows.shape[1], LANES):
+            prefetch(values, row + AHEAD, first + path)
             store(rows, row + 1, path, load(rows, row, path) + load(values, row, first + path))
     for day in range(days):
         for path in range(0, rows.shape[1], LANES):
+            prefetch(values, day + AHEAD, first + path)
             so_far = load(rows, days + paid[day], path)
             store(rows, day, path, load(values, day, first + path) + so_far)
 

@@ -24,16 +24,17 @@ from mcfarm.kernels.jit import (
     record,
     records,
 )
-from mcfarm.kernels.lanes import LANES, Lanes, fma, like, load, spread, store
+from mcfarm.kernels.lanes import AHEAD, LANES, Lanes, fma, like, load, prefetch, spread, store
 
 TERMS = 64  # the most Hermite polynomials in a sum
 ZERO = 0  # the row that stays empty
-ONE, GROWTH = 0, 1  # factors: 1, and the exponential of the event that is running
+ONE, GROWTH, FIRST_FACTOR = range(3)  # factors: 1, the running event's exponential, and the rest
 ACCOUNT, HERMITE = 0, 1  # where the running sums of w x the bank account, and of w H_0, are
 NO_TIME = -1
 TINY = 2.0**-80  # is added and taken off, so that no sum decays into slow subnormal numbers
 _ROOTS = np.sqrt(np.arange(TERMS + 1))
-_INVERSE_ROOTS = 1 / _ROOTS[1:]
+# H[n + 1] = _RISING[n] z H[n] + _FALLING[n] H[n - 1]
+_RISING, _FALLING = 1 / _ROOTS[1:], -_ROOTS[:-1] / _ROOTS[1:]
 
 # It takes the adjoints in `row`, plus `length` coefficients times the sums from `lowest` on, less
 # what was kept in `since`. It keeps the result in `keep`, or passes it times the factor `held` to
@@ -80,7 +81,7 @@ def replay(
     entries: Entries,
     coefficients: Vector,
     times: Times,
-    states: IntVector,
+    sources: IntVector,  # [factor]: a row of the `given`, or -1 less a row of the observations
     observations: Matrix,
     given: Matrix,
     start: int,  # the path of those two that is the first of the seeds
@@ -95,10 +96,13 @@ def replay(
     width, first_seed = factors.shape[1], 1 + len(out)
     wide, zero = width > LANES, spread(0.0)
     for path in range(0, out.shape[2], width):
-        for n in range(len(given) + len(states)):
-            source, row = (given, n) if n < len(given) else (observations, states[n - len(given)])
+        for n, row in enumerate(sources):
+            later = sources[min(n + AHEAD, len(sources) - 1)]
             for lane in range(0, width, LANES):
-                store(factors, 2 + n, lane, load(source, row, start + path + lane))
+                column = start + path + lane
+                prefetch(observations if later < 0 else given, max(later, -1 - later), column)
+                value = load(observations if row < 0 else given, max(row, -1 - row), column)
+                store(factors, FIRST_FACTOR + n, lane, value)
         factors[ONE], kept[0], sums[:] = 1.0, 0.0, 0.0
         for row in range(len(rows)):
             seeded = first_seed <= row < first_seed + seeds.shape[1]
@@ -150,7 +154,7 @@ replay_single = in_single_precision(replay, "coefficients", "factors", "rows", "
 @inline
 def _advance(time: Record, factors: Matrix, wide: bool, weights: Four, sums: OutMatrix) -> None:
     """Scale the running sums to a new time, and add its adjoints."""
-    correlation, power = time.correlation, 1.0
+    correlation = time.correlation
     if np.isnan(correlation):
         sums[:] = correlation = 0.0
     if time.y != ONE:
@@ -158,12 +162,11 @@ def _advance(time: Record, factors: Matrix, wide: bool, weights: Four, sums: Out
     (a, b, c, d), scale, shift = _factor(factors, time.x, wide), time.scale, time.shift
     z = fma(scale, a, shift), fma(scale, b, shift), fma(scale, c, shift), fma(scale, d, shift)
     hermite, before = _exp(factors, time.x, wide, time.slope, time.level), _same(like(0.0, a))
-    for n in range(time.terms):
+    series, power = sums[HERMITE:], like(1.0, a)
+    for n in range(np.uint64(time.terms)):
         for k in range(4):
-            total = fma(
-                load(sums, HERMITE + n, k * LANES), power, fma(hermite[k], weights[k], TINY)
-            )
-            store(sums, HERMITE + n, k * LANES, total - TINY)
+            total = fma(load(series, n, k * LANES), power, fma(hermite[k], weights[k], TINY))
+            store(series, n, k * LANES, total - TINY)
         a = _following(z[0], hermite[0], before[0], n)
         if wide:
             b = _following(z[1], hermite[1], before[1], n)
@@ -172,12 +175,12 @@ def _advance(time: Record, factors: Matrix, wide: bool, weights: Four, sums: Out
                 _following(z[3], hermite[3], before[3], n),
             )
         hermite, before = (a, b, c, d) if wide else _same(a), hermite
-        power = power * correlation if power > TINY else 0.0
+        power = fma(power, correlation, TINY) - TINY
 
 
 @inline
 def _following(z: Lanes, hermite: Lanes, before: Lanes, n: int) -> Lanes:
-    return fma(z * _INVERSE_ROOTS[n], hermite, before * (-_ROOTS[n] * _INVERSE_ROOTS[n]))
+    return fma(z * _RISING[n], hermite, before * _FALLING[n])
 
 
 @inline

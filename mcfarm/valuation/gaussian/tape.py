@@ -33,6 +33,8 @@ from mcfarm.valuation.batch import WIDTH, Batch
 from mcfarm.valuation.gaussian.replay import (
     ENTRY,
     EVENT,
+    FIRST_FACTOR,
+    GROWTH,
     HERMITE,
     NO_TIME,
     ONE,
@@ -85,7 +87,7 @@ class Tape:
     """
 
     def __init__(self, outputs: int, seeds: int) -> None:
-        self._rows, self._factors, self._kept, self._count, self._numbers = 1, 2, 1, 0, 0
+        self._rows, self._factors, self._kept, self._count, self._numbers = 1, 0, 1, 0, 0
         self.outputs, self.seeds = self.rows(outputs), self.rows(seeds)
         self._events: list[NDArray[np.void]] = []
         self._positions: list[Vector] = []
@@ -101,8 +103,8 @@ class Tape:
     def factors(self, count: int) -> tuple[IntVector, slice]:
         """Return new factors, and where the caller puts them in a batch's `empty_factors`."""
         self._factors += count
-        own = np.arange(self._factors - count, self._factors)
-        return own, slice(self._factors - count - 2, self._factors - 2)
+        first = self._factors - count
+        return FIRST_FACTOR + np.arange(first, self._factors), slice(first, self._factors)
 
     def kept(self, count: int) -> IntVector:
         """Return new places for an event to keep its result in."""
@@ -170,10 +172,8 @@ class Tape:
         owners, rows, weights, *factors = map(np.concatenate, zip(*self._entries, strict=True))
         owners = np.argsort(order)[owners]
         events["end"] = np.cumsum(np.bincount(owners, minlength=len(events)))
-        columns = *factors, events["state"], events["other_state"], times["x"], times["y"]
-        states = np.unique(np.concatenate([column[column < 0] for column in columns]))
-        for column in columns:
-            column[column < 0] = self._factors + np.searchsorted(states, column[column < 0])
+        columns = *factors, *(events[x] for x in ("held", "state", "other_state"))
+        sources = _renumber([*columns, times["x"], times["y"]])
         entries = table(ENTRY, weight=weights, row=rows, factor=factors[0], other=factors[1])
         # The sums hold as many terms as any event reads before they start again.
         (advancing,) = np.nonzero(events["time"] != NO_TIME)
@@ -187,9 +187,18 @@ class Tape:
             entries[np.argsort(owners, kind="stable")],
             np.where(np.abs(coefficients) < TINY, 0.0, coefficients).astype(precision),
             times,
-            observed(states),
+            sources,
             (len(self.outputs), self._rows, self._kept, self._factors),
         )
+
+
+def _renumber(columns: list[IntVector]) -> IntVector:
+    """Number the factors that are used one after the other, and return `replay`'s sources."""
+    used = np.setdiff1d(np.concatenate(columns), [ONE, GROWTH])
+    for column in columns:
+        own = (column != ONE) & (column != GROWTH)
+        column[own] = FIRST_FACTOR + np.searchsorted(used, column[own])
+    return np.where(used < 0, used, used - FIRST_FACTOR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,26 +209,28 @@ class Recording:
     entries: Entries
     coefficients: Vector
     times: Times
-    states: IntVector  # the rows of the table that are factors, after the caller's
-    counts: tuple[int, int, int, int]  # of the outputs, rows, kept results and factors
+    sources: IntVector  # of the factors, as `replay` takes them
+    counts: tuple[int, int, int, int]  # of the outputs, rows, kept results and given factors
 
     def empty_factors(self, batch: Batch) -> OutMatrix:
         """Return [factor, padded path], all of which the caller must fill."""
-        return buffers.empty(self.counts[3] - 2, batch.padded.shape[1])
+        return buffers.empty(self.counts[3], batch.padded.shape[1])
 
     def __call__(self, batch: Batch, factors: Matrix, seeds: Cube, start: int = 0) -> Matrix:
         """Return [output x sum, path], from seeds[sum, seed, padded path] of 1 or 4 sums.
 
         The seeds may be those of one tile, which begins at the batch's path `start`.
         """
-        outputs, rows, kept, count = self.counts
+        outputs, rows, kept, _ = self.counts
         out = buffers.empty(outputs, len(seeds), seeds.shape[2])
         precision = self.coefficients.dtype
-        local = buffers.empty(count + len(self.states), WIDTH // len(seeds), dtype=precision)
+        local = buffers.empty(
+            FIRST_FACTOR + len(self.sources), WIDTH // len(seeds), dtype=precision
+        )
         own, saved, sums = (
             buffers.empty(n, WIDTH, dtype=precision) for n in (rows, kept, HERMITE + TERMS)
         )
-        program = self.events, self.entries, self.coefficients, self.times, self.states
+        program = self.events, self.entries, self.coefficients, self.times, self.sources
         run = replay_single if precision == np.float32 else replay
         run(*program, batch.padded, factors, start, seeds, local, own, saved, sums, out)
         return out.reshape(-1, seeds.shape[2])[:, : len(batch.paths) - start]

@@ -74,9 +74,12 @@ class PortfolioValues:
     def fill_own(
         self, out: OutMatrix, batch: Batch, held: Matrix, program: Program | None, derivative: int
     ) -> None:
-        """Put a program, or else the values, into its own rows and in its own currency."""
+        """Put a program, or else the values, into its own rows and in its own currency.
+
+        A program that pays nothing needs no rows for the paydays.
+        """
         out.fill(0.0)
-        layout, rows = self.layout, np.arange(self.layout.rows)
+        layout, rows = self.layout, np.arange(len(out))
         same = np.column_stack([rows, rows, np.full(len(rows), NO_ROW)])
         paths = batch.padded, held, layout.states, layout.log_accounts
         (program or self._values).add_to(out, *paths, same, derivative)
