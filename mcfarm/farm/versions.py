@@ -29,6 +29,7 @@ def own() -> str:
     return ", ".join(parts)
 
 
+@functools.cache
 def version_of(package: str) -> str:
     """Return an installed package's version."""
     try:

@@ -108,7 +108,7 @@ class Observables:
         shape = np.broadcast_shapes(terms[:-1], *map(np.shape, (times, units, shifts, states)))
 
         def flat(values: ArrayLike, *last: int) -> Vector:
-            return np.broadcast_to(values, shape + last).astype(float).ravel()
+            return np.full(shape + last, values, float).ravel()
 
         return cls(
             times=flat(times),

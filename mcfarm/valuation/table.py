@@ -335,7 +335,9 @@ def _terms(
             *(fixing or (-1, 0, 0, 0)),
             *(_foreign(flows[own]) if foreign else ()),
         )
-        parts.append(np.array(np.broadcast_arrays(*key, own, *piece), dtype=float))
+        parts.append(np.empty((len(key) + 1 + len(piece), len(own))))
+        for row, values in enumerate((*key, own, *piece)):
+            parts[-1][row] = values
 
     never = len(times)
     (known,) = np.nonzero(flows["kind"] == FIXED)

@@ -23,7 +23,7 @@ from mcfarm.kernels.lanes import LANES, fma, load, spread, store
 from mcfarm.kernels.splines import Splines
 from mcfarm.market.curve import Curve
 from mcfarm.market.observables import OptionSchedule
-from mcfarm.models.hull_white.payoffs import FINE, WAVES, Payoffs, anchors_of, spectra_of
+from mcfarm.models.hull_white.payoffs import FINE, WAVES, Payoffs, anchors_of, spectra_of, values_of
 from mcfarm.models.hull_white.process import Process
 
 _PADDED = np.append(FINE, np.zeros(LANES - 1))  # to whole lanes
@@ -135,7 +135,7 @@ def _bermudan(
         kept = np.sqrt(_DAMPED / max(steps.xx[k], 1e-300)) / frequency + 1
         waves = frequency * np.arange(int(min(kept, len(FINE))))
         damped = spectra[-1][: len(waves)] * np.exp(-steps.xx[k] * waves**2 / 2)
-        smoothed = np.fft.irfft(WAVES * damped, 2 * WAVES)[: len(FINE)]
+        smoothed = values_of(damped)
         holding, rule[k] = (
             np.exp(levels[k] + slopes[k] * own)
             * np.interp(steps.decay[k] * own - steps.xy[k], later, smoothed)

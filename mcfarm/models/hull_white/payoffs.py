@@ -68,13 +68,20 @@ def anchors_of(process: Process, dates: Vector) -> Vector:
 
 
 def spectra_of(deflated: Matrix) -> Matrix:
-    """Return [date, wave] from values [date, point] on the FINE grid.
+    """Return [date, wave] from values [date, point] on the FINE grid."""
+    return _cosine_sums(deflated) / WAVES
 
-    They are mirrored, so that they have no jump as they repeat.
-    """
-    mirrored, waves = (buffers.empty(len(deflated), 2 * n) for n in (WAVES, WAVES + 1))
-    np.concatenate([deflated, deflated[:, -2:0:-1]], axis=1, out=mirrored)
-    return np.fft.rfft(mirrored, out=waves.view(complex)).real / WAVES
+
+def values_of(spectrum: Vector) -> Vector:
+    """Return the values on the FINE grid of a series' first waves."""
+    return _cosine_sums(spectrum) / 2
+
+
+def _cosine_sums(terms: Matrix) -> Matrix:
+    """Take the type I cosine transform, which mirrors values so that they repeat with no jump."""
+    from scipy.fft import dct  # slow to import, and only options need it
+
+    return np.asarray(dct(terms, type=1, n=len(FINE)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ has a closed form where a and sigma are constant, and a step composes those of i
 import datetime
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -85,12 +86,19 @@ class Process:
         a_piece, sigma_piece = (timeline.interval_of(s, starts) for s in (a_starts, sigma_starts))
         return cls(starts, a[a_piece], sigma[sigma_piece])
 
+    @cached_property
+    def _bounds(self) -> Vector:
+        return np.append(self.starts, np.inf)
+
+    @cached_property
+    def _reversion_pieces(self) -> list[tuple[tuple[float, float], float]]:
+        new = np.append(True, np.diff(self.reversions) != 0)
+        return list(zip(pairwise([*self.starts[new], np.inf]), self.reversions[new], strict=True))
+
     def duration(self, start: ArrayLike, end: ArrayLike) -> Vector:
         """Return B(start, end) alone, which is much cheaper than the whole transition."""
-        new = np.append(True, np.diff(self.reversions) != 0)
         duration, decay = 0.0, 1.0
-        bounds = pairwise([*self.starts[new], np.inf])
-        for (low, high), a in zip(bounds, self.reversions[new], strict=True):
+        for (low, high), a in self._reversion_pieces:
             h = np.maximum(np.minimum(end, high) - np.maximum(start, low), 0.0)
             with np.errstate(over="ignore", invalid="ignore"):
                 change = np.expm1(-a * h)
@@ -123,11 +131,11 @@ class Process:
 
     def transition(self, start: ArrayLike, end: ArrayLike) -> Transition:
         """Compose the exact transitions of the pieces between arrays of times."""
-        starts, ends = np.broadcast_arrays(np.asarray(start, float), np.asarray(end, float))
-        columns = np.empty((len(Transition._fields), starts.size))
-        bounds = np.append(self.starts, np.inf)
-        _compose(bounds, self.reversions, self.sigmas, starts.flatten(), ends.flatten(), columns)
-        return Transition(*self._finite(columns).reshape(len(columns), *starts.shape))
+        spans = np.empty((2, *np.broadcast(start, end).shape))
+        spans[0], spans[1] = start, end
+        columns = np.empty((len(Transition._fields), spans.size // 2))
+        _compose(self._bounds, self.reversions, self.sigmas, *spans.reshape(2, -1), columns)
+        return Transition(*self._finite(columns).reshape(len(columns), *spans.shape[1:]))
 
     def _finite(self, values: Vector) -> Vector:
         if not np.isfinite(values).all():
