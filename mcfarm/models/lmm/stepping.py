@@ -88,15 +88,15 @@ def advance(
         target = new if correcting == corrected else guess
         own = old, source, target, weights, changes, predicted
         stage = spot, correcting < corrected, correcting > 0
-        # Each call is inlined, so a constant takes its branches out of the inner loop.
-        if factors > GROUP:
-            for first in range(0, factors, GROUP):
-                group = first, first + GROUP >= factors
-                _step(own, periods, loadings, group, shocks, step, stage, lognormal, scales)
-        elif lognormal:
-            _step(own, periods, loadings, (0, True), shocks, step, stage, True, scales)
+        # Each call is inlined, so the usual models' constants take branches out of the inner loop.
+        if lognormal and factors <= GROUP:
+            _step(own, periods, loadings, (0, GROUP, True), shocks, step, stage, True, scales)
+        elif factors == 1:
+            _step(own, periods, loadings, (0, 1, True), shocks, step, stage, False, scales)
         else:
-            _step(own, periods, loadings, (0, True), shocks, step, stage, False, scales)
+            for first in range(0, factors, GROUP):
+                group = first, GROUP, first + GROUP >= factors
+                _step(own, periods, loadings, group, shocks, step, stage, lognormal, scales)
         for i in range(step.live, step.end if highest < math.inf else 0):
             for lane in range(0, WIDTH, LANES):
                 forward = load(target, i, lane)
@@ -108,7 +108,7 @@ def _step(
     rates: tuple[OutMatrix, ...],
     periods: Periods,
     loadings: Matrix,  # [period, column], as `padded` lays them out
-    group: tuple[int, bool],  # its first factor, and whether it is the last group
+    group: tuple[int, int, bool],  # its first factor, 1 or GROUP of them, and whether it is last
     increments: tuple[Matrix, int],  # [factor, path], and the first of these paths
     step: np.record,
     stage: tuple[bool, bool, bool],
@@ -127,7 +127,7 @@ def _step(
     multiplies the whole change.
     """
     old, source, new, weights, changes, predicted = rates
-    (spot, predicting, correcting), (first_factor, last) = stage, group
+    (spot, predicting, correcting), (first_factor, width, last) = stage, group
     shocks, tile = increments[0][first_factor:], increments[1]
     length, column = step.length if spot else -step.length, 1 + first_factor
     own, convexity = 1.0 if spot else 0.0, (-0.5 if spot else 0.5) if lognormal else 0.0
@@ -152,11 +152,12 @@ def _step(
                         source, periods, begin + direction * (n + 1), lane, lognormal
                     )
                 change = fma(weight, own, convexity) * loadings[i, 0]
-            on0, on1, on2 = loadings[i, column], loadings[i, column + 1], loadings[i, column + 2]
-            change = fma(sum0, on0, fma(sum1, on1, fma(sum2, on2, change)))
-            sum0 = fma(weight, on0, sum0)
-            sum1 = fma(weight, on1, sum1)
-            sum2 = fma(weight, on2, sum2)
+            on0 = loadings[i, column]
+            if width > 1:
+                on1, on2 = loadings[i, column + 1], loadings[i, column + 2]
+                change = fma(sum1, on1, fma(sum2, on2, change))
+                sum1, sum2 = fma(weight, on1, sum1), fma(weight, on2, sum2)
+            change, sum0 = fma(sum0, on0, change), fma(weight, on0, sum0)
             if not last:
                 if n < count:
                     store(weights, i, lane, weight)
