@@ -149,7 +149,8 @@ class _Graph:
             segments.append(self.tree([self.block(_run_block, plan, x) for x in parts], _merge))
             if saved and len(segment) < len(paths):
                 self.listeners[segments[-1]].append(partial(saved.save, segment))
-        root = self.tree(segments, _merge)
+        # Segments are few, so they can merge in pairs, which keeps the fewest summaries waiting.
+        root = self.tree(segments, _merge, 2)
         root = self._add("finish", work.finish, TaskRef(root)) if work.finish else root
         if saved:
             self.listeners[root].append(partial(saved.save, None))
@@ -170,9 +171,9 @@ class _Graph:
             self.listeners[key].append(lambda _: self._shown.advance(self._share * len(paths)))
         return key
 
-    def tree(self, level: list[Key], merge: Callable[..., object]) -> Key:
+    def tree(self, level: list[Key], merge: Callable[..., object], fan_in: int = _FAN_IN) -> Key:
         while len(level) > 1:
-            groups = (level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN))
+            groups = (level[first : first + fan_in] for first in range(0, len(level), fan_in))
             level = [self._add("merge", merge, *map(TaskRef, group)) for group in groups]
         return level[0]
 
