@@ -248,11 +248,12 @@ def martingale(
 ) -> None:
     """Test whether scenarios reprice today's curve. Exits with 1 if they do not."""
     with _reported() as warned:
-        if store.lower().endswith((".csv", ".parquet")) and Path(store).is_file():
-            raise InputError(f"{store} is a table. To test its paths, name the job that wrote it.")
         job = _read(Path(store)) if store.endswith(".toml") else None
+        from mcfarm.analytics.scenarios import tables
         from mcfarm.jobs.results import summary
 
+        if Path(store).is_file() and tables.is_table(store):
+            raise InputError(f"{store} is a table. To test its paths, name the job that wrote it.")
         with _cluster(job, workers, scheduler, tls, wait):
             report = mcfarm.martingale_report(job.calibrated()._cube()[0] if job else store)
         tests = report.to_dataframe()[

@@ -49,9 +49,7 @@ class CubeLayout:
     tables: dict[str, Observables]
     sizes: dict[str, dict[str, int]]  # each variable's dimensions before the path
     labels: xr.Dataset
-    formulas: dict[
-        str, Callable[[Matrix], Matrix]
-    ]  # for a variable that is not its rows as they are
+    formulas: dict[str, Callable[[Matrix], Matrix]]  # for a variable that is not just its rows
 
     @classmethod
     def of(

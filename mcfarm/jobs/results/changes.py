@@ -20,9 +20,7 @@ from mcfarm.analytics.xva.weights import ADJUSTMENTS
 
 _FALSE_ALARMS, _FREEDOM = 0.003, 30
 _ROUNDING = 1e-9  # of a number
-_OF_LARGEST = {
-    "risk": 1e-6
-}  # of the largest that a name has of its measure, as for single precision
+_OF_LARGEST = {"risk": 1e-6}  # of a name's largest of that measure: single precision's rounding
 _LEAST = {"calibration": 1e-4}  # bp. An exact fit leaves residuals that are only its tolerance.
 _KEYS = ["table", "measure", "name", "factor", "case"]
 _CASES = ("scenario", "seed")
@@ -71,12 +69,10 @@ def between(before: xr.Dataset, after: xr.Dataset) -> pd.DataFrame:
 def _numbers(result: xr.Dataset) -> Iterator[pd.DataFrame]:
     """Yield the rows of each table. The error of a number that has no estimate of it is NaN."""
     yield pd.DataFrame({x: pd.Series(dtype=str) for x in _KEYS}).assign(value=0.0, error=0.0)
-    if (
-        "factor" in result.coords
-    ):  # A hazard rate's first piece starts today, whichever day that is.
-        first = ~pd.Series(result.source.values).duplicated() & (
-            result.kind.values == "credit_delta"
-        )
+    if "factor" in result.coords:
+        # A hazard rate's first piece starts today, whichever day that is.
+        credit = result.kind.values == "credit_delta"
+        first = ~pd.Series(result.source.values).duplicated() & credit
         today = [f"credit_delta: {source} from today" for source in result.source.values]
         result = result.assign_coords(factor=np.where(first, today, result.factor.values))
     tables = {
