@@ -149,9 +149,8 @@ def _future(quote: Quote, terms: Terms) -> Instrument:
 def _swap(tenor: str, terms: Terms) -> Instrument:
     index, calendar = terms.index, terms.calendar or terms.index.calendar
     frequency, count = terms.fixed_frequency, quote_tenors.months(tenor)
-    if (
-        count and count[0] and count[1] == 1 and frequency[-1] in "DW"
-    ):  # Mexico's 13x1 is 13 periods
+    # Mexico's 13x1 is 13 periods.
+    if count and count[0] and count[1] == 1 and frequency[-1] in "DW":
         tenor = f"{count[0] * int(frequency[:-1])}{frequency[-1]}"
     span = _span(tenor, terms, calendar)
     if not index.overnight:
