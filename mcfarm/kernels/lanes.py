@@ -26,7 +26,9 @@ from mcfarm.kernels.jit import OutMatrix, has_avx512, inline
 # Workers may differ in this, so no result and no planned table may depend on it.
 MOST_LANES = 16
 LANES = MOST_LANES if has_avx512() else MOST_LANES // 2
-AHEAD = 32  # rows, by which a loop down a large array should `prefetch`
+# By how many rows a loop down a large array should `prefetch`: if it takes a few lanes of each, and
+# if it takes a whole batch.
+AHEAD, SOON = 32, 2
 
 Values = Sequence[Value]
 Emitter = Callable[..., Value]  # takes the builder, then the operands

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from mcfarm.kernels.elementary import exp
 from mcfarm.kernels.jit import IntVector, Matrix, OutMatrix, Vector, kernel, record, records, table
-from mcfarm.kernels.lanes import LANES, fma, load, prefetch, spread, store
+from mcfarm.kernels.lanes import LANES, SOON, fma, load, prefetch, spread, store
 from mcfarm.market.curve import Curve
 from mcfarm.market.observables import NO_FIXING, NO_STATE, Observables
 from mcfarm.models.hull_white import series
@@ -29,7 +29,6 @@ from mcfarm.sampling.bridge import Bridge
 from mcfarm.sampling.recurrence import Recurrence
 
 _STAGE_NODES = 128
-_ROWS_AHEAD = 4  # whose memory is fetched early, as a large table is not in the cache
 # An observable. x and y are the rows of `states` that hold them, and its terms are first to end.
 _ROW = record(index=int, x=int, y=int, state=int, first=int, end=int, shift=float)
 # A term is amount exp(level + on_x x + on_y y), times the earlier row or series that it names.
@@ -201,7 +200,7 @@ def _observe(
     health: OutMatrix,
 ) -> None:
     for number, row in enumerate(rows):
-        later = rows[min(number + _ROWS_AHEAD, len(rows) - 1)].index
+        later = rows[min(number + 2 * SOON, len(rows) - 1)].index
         for column in range(0, health.shape[1], LANES):
             prefetch(out, later, first + column)
             x, y = load(states, row.x, column), load(states, row.y, column)

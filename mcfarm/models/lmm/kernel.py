@@ -12,7 +12,7 @@ from mcfarm.kernels.jit import (
     inline,
     kernel,
 )
-from mcfarm.kernels.lanes import LANES, Lanes, fma, load, prefetch, spread, store
+from mcfarm.kernels.lanes import LANES, SOON, Lanes, fma, load, prefetch, spread, store
 from mcfarm.market.observables import NO_FIXING
 from mcfarm.models.lmm import smile, volatility_step
 from mcfarm.models.lmm.records import (
@@ -34,8 +34,6 @@ from mcfarm.models.lmm.records import (
 )
 from mcfarm.models.lmm.stepping import accrue, advance, fix, growth_of, move_volatility, start
 from mcfarm.models.lmm.volatility_step import CURRENT, LOG_CURRENT, SCALED, VOLATILITY_SCALE
-
-_ROWS_AHEAD = 8  # whose memory is fetched early, as a cube's rows lie far apart
 
 
 @kernel
@@ -98,7 +96,7 @@ def run(
                     tables = options, option_assets, deviations, smiles
                     _value_options(row, tables, running, state, scales)
                 _observe(row, assets, state, scales, out, first + tile)
-                later = rows[min(index + _ROWS_AHEAD, len(rows) - 1)].index
+                later = rows[min(index + 4 * SOON, len(rows) - 1)].index
                 for lane in range(0, WIDTH, LANES):
                     prefetch(out, later, first + tile + lane)
                     value = load(out, row.index, first + tile + lane)

@@ -14,7 +14,19 @@ import numpy as np
 
 from mcfarm.kernels import buffers
 from mcfarm.kernels.jit import Cube, IntVector, Matrix, OutCube, OutMatrix, Vector, inline, kernel
-from mcfarm.kernels.lanes import LANES, MOST_LANES, Lanes, add, fma, load, spread, store, where
+from mcfarm.kernels.lanes import (
+    LANES,
+    MOST_LANES,
+    SOON,
+    Lanes,
+    add,
+    fma,
+    load,
+    prefetch,
+    spread,
+    store,
+    where,
+)
 from mcfarm.valuation.batch import Batch, padded
 from mcfarm.valuation.daily.margining import (
     DailyMargining,
@@ -174,7 +186,11 @@ def _share(
                 required(at_call, lowest, highest),
             )
             rest = (margin - balance if keeps_balance else spread(0.0)) - independent_amount
+            prefetch(rows, own[1] + SOON, path)
+            prefetch(on_rows, own[1] + SOON, path)
+            prefetch(deflators, bucket + SOON, path)
             if len(uncalled):
+                prefetch(uncalled, n + SOON, path)
                 rest += load(uncalled, n, path)
             later, net = load(deflators, bucket, path), value * counts - margin
             deflator = fma(share, load(deflators, max(bucket - 1, 0), path) - later, later)

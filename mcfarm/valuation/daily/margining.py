@@ -23,7 +23,19 @@ from mcfarm.kernels.jit import (
     records,
     table,
 )
-from mcfarm.kernels.lanes import AHEAD, LANES, Lanes, add, fma, load, prefetch, spread, store, where
+from mcfarm.kernels.lanes import (
+    AHEAD,
+    LANES,
+    SOON,
+    Lanes,
+    add,
+    fma,
+    load,
+    prefetch,
+    spread,
+    store,
+    where,
+)
 from mcfarm.valuation.batch import Batch, padded
 from mcfarm.valuation.collateral import CSA
 from mcfarm.valuation.daily.schedule import DailySchedule
@@ -185,7 +197,10 @@ def _close_out(
             value, at_call = closed_out(rows, own, path)
             value = where(value * sign < 0.0, 0.0, value)
             held = spread(balance) if keeps_balance else required(at_call, lowest, highest)
+            prefetch(rows, own[1] + SOON, path)
+            prefetch(deflators, bucket + SOON, path)
             if len(uncalled):
+                prefetch(uncalled, n + SOON, path)
                 held -= load(uncalled, n, path)
             later, earlier = (
                 load(deflators, bucket, path),

@@ -42,9 +42,11 @@ from mcfarm.kernels.jit import (
 )
 from mcfarm.kernels.lanes import (
     LANES,
+    SOON,
     Lanes,
     fma,
     load,
+    prefetch,
     spread,
     store,
     where,
@@ -150,9 +152,7 @@ class MinimumTransfer:
 
     def uncalled(self, rows: Matrix, batch: Batch) -> OutMatrix:
         """Return [interval, path], from the rows of G and K. It is 0 for today's call."""
-        out, balances = (
-            buffers.empty(n, rows.shape[1]) for n in (self.intervals, len(self.runs) + 1)
-        )
+        out, balances = (buffers.empty(n, rows.shape[1]) for n in (self.intervals, 1))
         out[: self.today] = 0.0
         _call(rows, self.walk(batch), self.measured(rows), *self.tables, out, balances)
         return out
@@ -199,6 +199,9 @@ def _measure(rows: Matrix, weights: Vector, convex: bool, sums: OutCube, local: 
             (reached + 1) % _RING,
         )
         for path in range(0, paths if reached < count else 0, LANES):
+            prefetch(rows, reached + 1 + SOON, path)
+            prefetch(local[0], reached - _WIDER + SOON, path)
+            prefetch(local[1], reached - _WIDER + SOON, path)
             before, after = load(rows, reached, path), load(rows, reached + 1, path)
             x, y = 0.5 * (before + after) - load(rows, 0, path), absolute(after - before) * weight
             for n, term in enumerate((y, x, x * x, x * y)):
@@ -251,7 +254,7 @@ def _call(
     for path in range(0, rows.shape[1], LANES):
         start = required(load(rows, 0, path), lowest, highest)
         store(balances, 0, path, start if np.isnan(balance) else spread(balance))
-    for number, run in enumerate(runs):
+    for run in runs:
         step, today, calls, wanted_now = (
             run.day % CYCLE,
             run.day,
@@ -261,8 +264,12 @@ def _call(
         # Two sets of lanes go together, since each call has to wait for the one before.
         for path in range(0, rows.shape[1], 2 * LANES):
             upper = path + LANES
+            for lane in (path, upper):
+                prefetch(rows, run.row + 1 + SOON, lane)
+                prefetch(local[0], run.row + SOON, lane)
+                prefetch(local[1], run.row + SOON, lane)
             one, two = course(rows, walk, local, run, path), course(rows, walk, local, run, upper)
-            a, b = before = load(balances, number, path), load(balances, number, upper)
+            a, b = load(balances, 0, path), load(balances, 0, upper)
             for n in range(1, calls + 1):
                 payments, interval = paid[np.uint64(today + n)], wanted_now[np.uint64(today + n)]
                 one, gains = next_day(one, load(walk, step + n, path))
@@ -272,11 +279,13 @@ def _call(
                 a = where(absolute(first - a) < minimum, a, first)
                 b = where(absolute(second - b) < minimum, b, second)
                 if interval != NO_INTERVAL:
+                    prefetch(out, interval + 4 * SOON, path)
+                    prefetch(out, interval + 4 * SOON, upper)
                     store(out, interval, path, first - a)
                     store(out, interval, upper, second - b)
-            a, b = before if run.branch else (a, b)
-            store(balances, number + 1, path, a)
-            store(balances, number + 1, upper, b)
+            if not run.branch:
+                store(balances, 0, path, a)
+                store(balances, 0, upper, b)
 
 
 @inline

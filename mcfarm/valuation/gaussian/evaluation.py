@@ -24,7 +24,7 @@ from mcfarm.kernels.jit import (
     record,
     records,
 )
-from mcfarm.kernels.lanes import LANES, Lanes, add, fma, load, prefetch, spread, store
+from mcfarm.kernels.lanes import LANES, SOON, Lanes, add, fma, load, prefetch, spread, store
 from mcfarm.kernels.splines import Splines, on_lanes
 from mcfarm.valuation.batch import WIDTH
 from mcfarm.valuation.gaussian.portfolio import ALWAYS
@@ -187,7 +187,8 @@ def _add_values(
     for time in range(times + 1):
         while started < len(holdings) and holdings[started].first <= time:
             slot, payday = slots[0, started], holdings[started].payday
-            _start(holdings[started], table, held, scratch, slot)
+            later = holdings[min(started + SOON, len(holdings) - 1)]
+            _start(holdings[started], later, table, held, scratch, slot)
             if payday >= 0:
                 _deliver(scratch, slot, table, targets, first_payday + payday, out)
             started += 1
@@ -198,6 +199,7 @@ def _add_values(
             store(scratch, _SUMS, path, spread(0.0))
             prefetch(table, states[0, min(time + 1, times - 1)], path)
             if y != NO_ROW:
+                prefetch(table, states[1, min(time + 1, times - 1)], path)
                 store(scratch, _ACCOUNTS, path, exp(load(table, y, path) + level))
         for entry in range(first, ends[0, time]):
             slot, form, number = entries[entry, 0], entries[entry, 1], entries[entry, 2]
@@ -226,12 +228,17 @@ def _add_values(
 
 
 @inline
-def _start(holding: Record, table: Matrix, held: Matrix, scratch: OutMatrix, slot: int) -> None:
-    """Put a holding's multiplier into its slot."""
+def _start(
+    holding: Record, later: Record, table: Matrix, held: Matrix, scratch: OutMatrix, slot: int
+) -> None:
+    """Put a holding's multiplier into its slot, and fetch the rows of a later one."""
     decision, constant, amount = holding.decision, holding.constant, holding.amount
     grows, terms = holding.row != NO_ROW, growth_terms(holding)
+    row, other_row = later.row, later.other_row
     waiting = holding.form == SPLINE and decision != ALWAYS
     for path in range(0, scratch.shape[1], LANES):
+        prefetch(table, row, path)
+        prefetch(table, other_row, path)
         size, taken = spread(constant), load(held, decision, path)
         if grows:
             size = fma(amount, growth(terms, table, path), size)
@@ -286,6 +293,8 @@ def _deliver(
     scratch: Matrix, source: int, table: Matrix, targets: IntMatrix, target: int, out: OutMatrix
 ) -> None:
     row, fx = targets[target, 0], targets[target, 2]
+    later = targets[min(target + SOON, len(targets) - 1), 0]
     for path in range(0, out.shape[1], LANES):
+        prefetch(out, later, path)
         rate = spread(1.0) if fx == NO_ROW else load(table, fx, path)
         store(out, row, path, fma(rate, load(scratch, source, path), load(out, row, path)))
