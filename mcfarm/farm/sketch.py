@@ -17,7 +17,7 @@ sample's range.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Self, cast
 
 import numpy as np
 from numba import types
@@ -39,7 +39,8 @@ class Histograms:
     """Counts at most 65,535 paths of several quantities, which come a batch at a time."""
 
     def __init__(self, quantities: int) -> None:
-        self._counts = buffers.empty(quantities, _FIRST + _OCTAVES * _BINS, dtype=np.uint16)
+        columns = _FIRST + _OCTAVES * _BINS
+        self._counts = cast(Counts, buffers.empty(quantities, columns, dtype=np.uint16))
         self._counts.fill(0)
         self._ranges, self._paths = np.repeat([[np.inf], [0.0]], quantities, axis=1), 0
 
@@ -104,10 +105,10 @@ class Sketch:
         for index, rank in enumerate(np.multiply(levels, self.paths)):
             column, left = _reached(octaves, np.full(len(rows), rank))
             octave, binned = np.maximum(column - _FIRST, 0), column >= _FIRST
-            place, rest = _reached(bins[rows, octave].astype(np.int64), left * binned)
-            first = _first_bin(self.highest) + np.where(binned, octave * _BINS + place, -1)
+            found, rest = _reached(bins[rows, octave].astype(np.int64), left * binned)
+            first = _first_bin(self.highest) + np.where(binned, octave * _BINS + found, -1)
             low, high = ((np.maximum(first + n, 0) << 52 - _BITS).view(np.float64) for n in (0, 1))
-            count = np.where(binned, bins[rows, octave, place], octaves[rows, column])
+            count = np.where(binned, bins[rows, octave, found], octaves[rows, column])
             low, share = low * binned, np.where(binned, rest, left) / count
             results[:, index] = np.where(column == _ZERO, 0.0, low + share * (high - low))
         return np.clip(results, self.lowest[:, None], self.highest[:, None])

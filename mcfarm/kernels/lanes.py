@@ -275,7 +275,7 @@ def store(_: object, array: Type, row: Type, column: Type, lanes: Type) -> Intri
 
 @intrinsic
 def prefetch(_: object, array: Type, row: Type, column: Type) -> Intrinsic:
-    """Start to bring array[row, column : column + LANES] into the cache, if there is such a row."""
+    """Start to bring array[row, column : column + LANES] into the cache. Any row will do."""
 
     def generate(context: Context, builder: IRBuilder, call: Signature, values: Values) -> Value:
         byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)

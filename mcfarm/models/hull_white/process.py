@@ -133,8 +133,9 @@ class Process:
         """Compose the exact transitions of the pieces between arrays of times."""
         spans = np.empty((2, *np.broadcast(start, end).shape))
         spans[0], spans[1] = start, end
-        columns = np.empty((len(Transition._fields), spans.size // 2))
-        _compose(self._bounds, self.reversions, self.sigmas, *spans.reshape(2, -1), columns)
+        starts, ends = spans.reshape(2, -1)
+        columns = np.empty((len(Transition._fields), len(starts)))
+        _compose(self._bounds, self.reversions, self.sigmas, starts, ends, columns)
         return Transition(*self._finite(columns).reshape(len(columns), *spans.shape[1:]))
 
     def _finite(self, values: Vector) -> Vector:
