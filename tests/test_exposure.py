@@ -422,6 +422,19 @@ def test_the_sketch_counts_past_255_and_65535(count, small):
     np.testing.assert_allclose(found, [[small, 2, 2, 3]], rtol=1 / 128, atol=3 / 2048)
 
 
+def test_a_sketch_keeps_its_counts_as_their_type_narrows():
+    def sketch(values):
+        histograms = Histograms(2)
+        histograms.add(values)
+        return histograms.summary()
+
+    # The first merge allows for 400 in a bin and finds 200. The last part moves one row's octaves.
+    parts = [np.full((2, 200), 1.0), np.full((2, 200), 2.0), np.array([[1.5], [64.0]])]
+    merged, whole = blocks.merged(map(sketch, parts), Sketch.merge), sketch(np.hstack(parts))
+    assert merged.bins.dtype == np.uint8
+    np.testing.assert_array_equal(merged.bins, whole.bins)
+
+
 def test_the_value_cube_is_lazy():
     with no_tasks():
         values = mc.value_cube(

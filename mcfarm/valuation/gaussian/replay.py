@@ -162,7 +162,7 @@ def _advance(time: Record, factors: Matrix, wide: bool, weights: Four, sums: Out
     (a, b, c, d), scale, shift = _factor(factors, time.x, wide), time.scale, time.shift
     z = fma(scale, a, shift), fma(scale, b, shift), fma(scale, c, shift), fma(scale, d, shift)
     hermite, before = _exp(factors, time.x, wide, time.slope, time.level), _same(like(0.0, a))
-    series, power = sums[HERMITE:], like(1.0, a)
+    series, power = sums[HERMITE:], 1.0
     for n in range(np.uint64(time.terms)):
         for k in range(4):
             total = fma(load(series, n, k * LANES), power, fma(hermite[k], weights[k], TINY))
@@ -175,7 +175,7 @@ def _advance(time: Record, factors: Matrix, wide: bool, weights: Four, sums: Out
                 _following(z[3], hermite[3], before[3], n),
             )
         hermite, before = (a, b, c, d) if wide else _same(a), hermite
-        power = fma(power, correlation, TINY) - TINY
+        power = power * correlation if power > TINY else 0.0
 
 
 @inline
